@@ -1,0 +1,51 @@
+"""Weighted-sum-rate beamformers for the multicell MU-MIMO downlink."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from deepfp_jax.channels.files import load_channels
+    from deepfp_jax.errors import InputError
+    from deepfp_jax.models import load_model
+    from deepfp_jax.problem import Problem
+    from deepfp_jax.registry import methods
+    from deepfp_jax.runtime import use_all_cores
+    from deepfp_jax.solution import Solution, Status
+    from deepfp_jax.solver import rates, solve
+
+__all__ = [
+    "InputError",
+    "Problem",
+    "Solution",
+    "Status",
+    "load_channels",
+    "load_model",
+    "methods",
+    "rates",
+    "solve",
+    "use_all_cores",
+]
+
+# Names resolve on first use, so that `deepfp --help` does not import JAX.
+_HOMES = {
+    "InputError": "errors",
+    "Problem": "problem",
+    "Solution": "solution",
+    "Status": "solution",
+    "load_channels": "channels.files",
+    "load_model": "models",
+    "methods": "registry",
+    "rates": "solver",
+    "solve": "solver",
+    "use_all_cores": "runtime",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,87 @@
+"""What a method consists of."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from deepfp_jax.errors import InputError
+from deepfp_jax.problem import Sizes
+from deepfp_jax.updates import Beams, Network, Point
+
+Init = Callable[[Network, Point], Any]
+Step = Callable[..., tuple[Beams, Any]]  # (network, point, memory) -> (beams, memory)
+
+
+def no_memory(network: Network, point: Point) -> None:
+    return None
+
+
+@dataclasses.dataclass(frozen=True)
+class Architecture:
+    """The shape of a learned method's network. Sizes are those it was trained for."""
+
+    method: str
+    layers: int
+    hidden: int
+    features: str
+    users: int
+    tx: int
+    streams: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Learned:
+    """The trainable part of a method, with its training defaults.
+
+    Attributes:
+      layer: builds a Flax module whose call is a `Step`. Layers do not share parameters.
+      memory: builds the `Init` of the state that passes from layer to layer.
+      bound_to: the sizes (`users`, `tx`, `streams`) that a problem may not exceed.
+      shipped: names the file in `pretrained/` that serves a number of cells.
+      final_steps: plain steps that follow the layers by default.
+      loss: replaces LOSS_2; takes the architecture, parameters, network and history.
+    """
+
+    layer: Callable[[Architecture], Any]
+    shipped: Callable[[int], str]
+    layers: int
+    hidden: int
+    steps: int
+    learning_rate: float
+    memory: Callable[[Architecture], Init] = lambda _: no_memory
+    bound_to: tuple[str, ...] = ()
+    final_steps: int = 0
+    stage: str = "unsupervised"
+    scenario: str = "paper"
+    cells: int = 7
+    loss: Callable[..., Any] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """A start, then learned layers if there are any, then plain steps.
+
+    Attributes:
+      step: one plain iteration. A closed-form method has none: its start is its answer.
+      init: makes the memory that `step` carries.
+      start: the default start: "random", or a key of `starts.FROM_CHANNELS`.
+      keeps_best: return the best iterate in place of the last.
+      single_max_gain: the peak SNR (linear) up to which single precision holds.
+      check: raises `InputError` for sizes and a stream count that the method cannot serve.
+    """
+
+    step: Step | None
+    init: Init = no_memory
+    start: str = "matched"
+    learned: Learned | None = None
+    keeps_best: bool = False
+    single_max_gain: float = 1e6
+    check: Callable[[Sizes, int], None] = lambda sizes, streams: None
+
+
+def one_cell_only(name: str) -> Callable[[Sizes, int], None]:
+    def check(sizes: Sizes, streams: int) -> None:
+        if sizes.cells > 1:
+            raise InputError(f"{name} serves one cell, not {sizes.cells}; use wmmse-sc")
+
+    return check

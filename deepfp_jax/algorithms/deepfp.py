@@ -1,0 +1,114 @@
+"""DeepFP: Algorithm 3 of the paper. FastFP, with each user's step given by a network.
+
+    V <- V + G / lambda, scaled down to the budget,   G = Lambda - L V,   lambda = MLP(V, G).
+
+Each layer has its own complex-valued MLP: two hidden layers, ReLU on both parts, a real output.
+Nothing of size N_t x N_t is formed. Iterations past the last layer are FastFP steps.
+
+`features="paper"` feeds the flattened V and G, and reads the output as 1 / lambda, as the
+authors' program does. `features="scaled"` feeds V / |V|, G / |G|, log |V|, log |G| and their
+cosine, and steps by 0.2 exp(output) / |G|. Fewer antennas or streams are padded with zeros.
+"""
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jax import Array, lax
+
+from deepfp_jax import linalg, updates
+from deepfp_jax.algorithms import fastfp
+from deepfp_jax.algorithms.base import Architecture, Learned, Method
+from deepfp_jax.updates import PER_USER, Beams, Network, Point
+
+FEATURES = ("scaled", "paper")
+_BASE_STEP = 0.2
+_PAPER_FIRST_STEP = 0.1
+_NEGLIGIBLE_ENERGY = 1e-20
+
+
+class ComplexDense(nn.Module):
+    width: int
+    variance: float = 1.0
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        initialiser = nn.initializers.variance_scaling(self.variance, "fan_in", "normal")
+        kernel = self.param("kernel", initialiser, (x.shape[-1], self.width), jnp.complex64)
+        bias = self.param("bias", nn.initializers.zeros, (self.width,), jnp.complex64)
+        return linalg.times_split(x, linalg.split(kernel)) + bias
+
+
+def complex_relu(z: Array) -> Array:
+    return lax.complex(nn.relu(z.real), nn.relu(z.imag))
+
+
+class ComplexMLP(nn.Module):
+    """Maps each user's complex features to one real number, which starts at zero."""
+
+    hidden: int
+
+    @nn.compact
+    def __call__(self, features: Array) -> Array:
+        x = features.reshape(-1, features.shape[-1])
+        for _ in range(2):
+            x = complex_relu(ComplexDense(self.hidden, variance=2.0)(x))
+        return ComplexDense(1, variance=0.0)(x).real.reshape(features.shape[:-1])
+
+
+def flatten(architecture: Architecture, beams: Beams) -> Array:
+    cells, users, streams, tx = beams.shape
+    missing = ((0, 0), (0, 0), (0, architecture.streams - streams), (0, architecture.tx - tx))
+    return jnp.pad(beams, missing).reshape(cells, users, -1)
+
+
+def scaled_features(
+    architecture: Architecture, beams: Beams, direction: Beams
+) -> tuple[Array, Array]:
+    """The scale-free input of the MLP, and 1 / |G|."""
+    v_energy, g_energy = (
+        linalg.energy(x, PER_USER) + _NEGLIGIBLE_ENERGY for x in (beams, direction)
+    )
+    per_v, per_g = lax.rsqrt(v_energy), lax.rsqrt(g_energy)
+    cosine = linalg.inner(beams, direction, PER_USER) * per_v * per_g
+    scalars = jnp.stack([jnp.log(v_energy) / 2, jnp.log(g_energy) / 2, cosine], axis=-1)
+    parts = [
+        linalg.scaled(flatten(architecture, beams), per_v[..., None]),
+        linalg.scaled(flatten(architecture, direction), per_g[..., None]),
+        scalars.astype(beams.dtype),
+    ]
+    return jnp.concatenate(parts, axis=-1), per_g
+
+
+class Layer(nn.Module):
+    architecture: Architecture
+
+    def setup(self) -> None:
+        self.mlp = ComplexMLP(self.architecture.hidden)
+
+    def __call__(self, network: Network, point: Point, memory: None) -> tuple[Beams, None]:
+        direction = updates.ascent_direction(network, point)
+        size = self.step_size(point.beams, direction)
+        return updates.gradient_step(point.beams, direction, size), None
+
+    def step_size(self, beams: Beams, direction: Beams) -> Array:
+        """1 / lambda for every user."""
+        if self.architecture.features == "paper":
+            parts = [flatten(self.architecture, x) for x in (beams, direction)]
+            return _PAPER_FIRST_STEP + self.mlp(jnp.concatenate(parts, axis=-1))
+        features, per_g = scaled_features(self.architecture, beams, direction)
+        return _BASE_STEP * jnp.exp(jnp.minimum(self.mlp(features), 10)) * per_g
+
+
+METHOD = Method(
+    fastfp.step,
+    start="random",
+    learned=Learned(
+        Layer,
+        shipped=lambda cells: "deepfp-1-cell" if cells == 1 else "deepfp-7-cells",
+        layers=8,
+        hidden=64,
+        steps=1600,
+        learning_rate=0.005,
+        bound_to=("tx", "streams"),
+        stage="hybrid",
+    ),
+)

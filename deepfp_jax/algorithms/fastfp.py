@@ -1,0 +1,48 @@
+"""FastFP: Algorithm 2 of the DeepFP paper.
+
+    V <- V + (Lambda - L V) / lambda, scaled down to the budget,   lambda >= lambda_max(L).
+
+lambda is the largest eigenvalue of L, or with `bound="frobenius"` its Frobenius norm (Remark 1),
+which is cheaper and slower to converge. The weighted sum rate never falls with either.
+Shen et al., "Accelerating quadratic transform and WMMSE", IEEE J. Sel. Areas Commun., 2024.
+
+>>> import numpy as np, deepfp_jax as dfp
+>>> problem = dfp.Problem(np.diag([2.0, 1.0]).reshape(1, 1, 1, 2, 2), power=1.0, noise=1.0)
+>>> round(float(dfp.solve(problem, "fastfp").wsr), 3)
+2.34
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax.numpy as jnp
+
+from deepfp_jax import factorisations, inverses, linalg, updates
+from deepfp_jax.algorithms.base import Method
+from deepfp_jax.problem import amplitude
+from deepfp_jax.updates import Beams, Network, PerCell, Point
+
+
+def lambda_max(network: Network, point: Point) -> PerCell:
+    """(16)."""
+    matrix = inverses.smaller_gram(updates.l_factor(network, point))
+    return factorisations.largest_eigenvalue(matrix)
+
+
+def frobenius_norm(network: Network, point: Point) -> PerCell:
+    matrix = inverses.smaller_gram(updates.l_factor(network, point))
+    return amplitude(linalg.energy(matrix, (-2, -1)), jnp)
+
+
+def step(
+    network: Network,
+    point: Point,
+    memory: None,
+    bound: Callable[[Network, Point], PerCell] = lambda_max,
+) -> tuple[Beams, None]:
+    size = linalg.reciprocal(bound(network, point))[:, None]
+    return updates.gradient_step(point.beams, updates.ascent_direction(network, point), size), None
+
+
+METHOD = Method(step)
+BOUNDS = {"eigenvalue": METHOD, "frobenius": Method(partial(step, bound=frobenius_norm))}

@@ -1,0 +1,63 @@
+"""IAIDNN, for one cell: WMMSE-SC with its large inverse replaced by trained matrices.
+
+    V_k = (D(B) X_k + Z_k) Lambda_k + O_k,   B = eta I + L,   D(B) = diag(1 / B_11, ..., 1 / B_nn).
+
+X, Z and O are complex, separate per layer and user. Six such layers and one exact WMMSE-SC step
+make the seven of the DeepFP paper, which also keeps the small inverses exact.
+Hu et al., IEEE Trans. Wireless Commun., 2021.
+
+Deviations, so that it works under path loss: the start is RZF in place of ZF; X starts at I and
+Z and O at zero; Z is in units of 1 / mean(diag B); every layer is scaled to the budget; and Adam
+trains it.
+"""
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jax import Array
+
+from deepfp_jax import inverses, linalg, updates
+from deepfp_jax.algorithms import wmmse_sc
+from deepfp_jax.algorithms.base import Architecture, Learned, Method, one_cell_only
+from deepfp_jax.updates import Beams, Network, Point
+
+
+class Layer(nn.Module):
+    architecture: Architecture
+
+    @nn.compact
+    def __call__(self, network: Network, point: Point, memory: None) -> tuple[Beams, None]:
+        _, users, streams, tx = point.beams.shape
+        full = self.architecture
+
+        def trained(name: str, rows: int, used: int) -> Array:
+            shape = (full.users, rows, full.tx)
+            return self.param(name, nn.initializers.zeros, shape, jnp.complex64)[:users, :used, :tx]
+
+        eta = inverses.closed_form_multiplier(network, point)
+        diagonal = eta + linalg.energy(updates.l_factor(network, point), -2)[0]
+        target = updates.update_lambda(network, point)
+        beams = (
+            (target + target @ trained("x", full.tx, tx)) * linalg.reciprocal(diagonal)
+            + target @ trained("z", full.tx, tx) * linalg.reciprocal(diagonal.mean())
+            + trained("o", full.streams, streams)
+        )
+        return updates.fill_power(beams), None
+
+
+METHOD = Method(
+    wmmse_sc.step,
+    start="rzf",
+    single_max_gain=3e4,
+    check=one_cell_only("iaidnn"),
+    learned=Learned(
+        Layer,
+        shipped=lambda cells: "iaidnn",
+        layers=6,
+        final_steps=1,
+        hidden=1,
+        steps=500,
+        learning_rate=1e-4,
+        bound_to=("users", "tx", "streams"),
+        cells=1,
+    ),
+)

@@ -1,0 +1,38 @@
+"""Reduced WMMSE, for one cell: WMMSE-SC in the row space of the stacked channel H.
+
+With V = H^H X and U the block-diagonal matrix of weighted combiners,
+
+    X = U (eta I + U^H (H H^H) U)^-1 C^H.
+
+H H^H is formed once, and no system grows with N_t. The iterates equal those of `wmmse-sc`.
+Zhao, Lu, Shi and Luo, "Rethinking WMMSE", IEEE Trans. Signal Process., 2023.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from deepfp_jax import factorisations, inverses, linalg, updates
+from deepfp_jax.algorithms.base import Method, one_cell_only
+from deepfp_jax.linalg import adjoint
+from deepfp_jax.problem import amplitude
+from deepfp_jax.updates import Beams, Network, Point
+
+
+def init(network: Network, point: Point) -> Array:
+    return linalg.gram(adjoint(network.channels.reshape(1, -1, network.channels.shape[-1])))
+
+
+def step(network: Network, point: Point, channel_gram: Array) -> tuple[Beams, Array]:
+    _, users, streams, _ = point.beams.shape
+    blocks = jnp.diag(amplitude(network.weights[0], jnp))[:, None, :, None]
+    combiners = (blocks * point.combiners[0, :, :, None]).reshape(1, users * streams, -1)
+    inverse = factorisations.divide_by_shifted(
+        jnp.eye(users * streams, dtype=combiners.dtype)[None],
+        combiners @ channel_gram @ adjoint(combiners),
+        inverses.closed_form_multiplier(network, point),
+    )
+    rows = linalg.times_split(inverse @ combiners, network.by_station).reshape(point.beams.shape)
+    return updates.fill_power(updates.weighted_root(network, point) @ rows), channel_gram
+
+
+METHOD = Method(step, init, single_max_gain=3e4, check=one_cell_only("rwmmse"))

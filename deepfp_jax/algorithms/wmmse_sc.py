@@ -1,0 +1,28 @@
+"""WMMSE with a closed-form multiplier: one Cholesky solve per cell and no search.
+
+    eta = sum over the cell's users of w tr(Y (I + Gamma) Y^H),
+    V = (eta I + L)^-1 Lambda, scaled to the whole budget.
+
+For one cell this is the paper's WMMSE-SC, and the rate never falls. For several cells it is a
+heuristic with no such guarantee, and the untrained base step of `deepfp-plus`.
+
+>>> import numpy as np, deepfp_jax as dfp
+>>> problem = dfp.Problem(np.diag([2.0, 1.0]).reshape(1, 1, 1, 2, 2), power=1.0, noise=1.0)
+>>> round(float(dfp.solve(problem, "wmmse-sc").wsr), 3)
+2.34
+"""
+
+from deepfp_jax import inverses, updates
+from deepfp_jax.algorithms.base import Method
+from deepfp_jax.updates import Beams, Network, Point
+
+
+def step(network: Network, point: Point, memory: None) -> tuple[Beams, None]:
+    factor = updates.l_factor(network, point)
+    eta = inverses.closed_form_multiplier(network, point)
+    rows = inverses.regularised_rows(factor, inverses.own_indices(factor), eta)
+    beams = updates.weighted_root(network, point) @ rows.reshape(point.beams.shape)
+    return updates.fill_power(beams), None
+
+
+METHOD = Method(step)

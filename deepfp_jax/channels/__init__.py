@@ -1,0 +1,1 @@
+"""Where channels come from: scenarios and files."""

@@ -1,0 +1,30 @@
+"""From the user's channel options to sources of problems."""
+
+import dataclasses
+from pathlib import Path
+
+from deepfp_jax.channels import mixed
+from deepfp_jax.channels.sources import MixedSource, ScenarioSource, Source
+from deepfp_jax.errors import require_count
+from deepfp_jax.options import ChannelOptions, refuse, with_values
+
+
+def select(options: ChannelOptions, seed: int, split_file: bool) -> Source:
+    """With `split_file`, a file's problems are divided into the splits; otherwise all are tests."""
+    require_count("seed", seed, least=0)
+    if options.data is None:
+        refuse(options.file, "without --data")
+        return ScenarioSource(options.simulated.build(options.levels), seed, options.streams)
+
+    from deepfp_jax.channels.file_source import FileSource
+
+    refuse(options.simulated, "with --data")
+    return FileSource(dataclasses.replace(options, data=Path(options.data)), split_file)
+
+
+def select_for_training(options: ChannelOptions, seed: int) -> list[Source]:
+    """One source per shape of problem. Training takes them in turn."""
+    if options.simulated.scenario != "mixed":
+        return [select(options, seed, split_file=True)]
+    refuse(with_values(options, {"scenario": None}), "with the mixed scenario")
+    return [MixedSource(part, seed) for part in range(len(mixed.SHAPES))]

@@ -1,0 +1,1 @@
+"""The `deepfp` command: arguments and printing only. JAX loads after the arguments parse."""

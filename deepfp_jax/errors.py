@@ -1,0 +1,39 @@
+"""The one error type for mistakes a user can fix, and the checks that several modules share."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+MAX_CHANNEL_ENTRIES = 2**28
+MAX_RECEIVE_ANTENNAS = 2**14
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the cure."""
+
+
+def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}; give a whole number of at least {least}")
+
+
+def require_positive(name: str, value: Any) -> None:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} is {value!r}; give a finite number above zero")
+
+
+def require_size(users: int, stations: int, rx: int, tx: int) -> None:
+    """Refuses a problem too large to hold. `users` counts the whole network."""
+    if users * stations * rx * tx > MAX_CHANNEL_ENTRIES or users * rx > MAX_RECEIVE_ANTENNAS:
+        raise InputError(
+            f"one problem of {users} users, {stations} base stations and {tx} x {rx} antennas is "
+            f"past the size limit ({MAX_CHANNEL_ENTRIES:,} channel entries, "
+            f"{MAX_RECEIVE_ANTENNAS:,} receive antennas in all); check the axis order, or split "
+            "the network"
+        )

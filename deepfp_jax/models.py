@@ -1,0 +1,128 @@
+"""Trained models and their portable file: a NumPy archive, which loads without orbax or pickle."""
+
+import dataclasses
+import functools
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from deepfp_jax import registry, storage, updates
+from deepfp_jax.algorithms.base import Architecture, Learned
+from deepfp_jax.errors import InputError
+from deepfp_jax.problem import Sizes
+
+FORMAT_VERSION = 1
+RUN_MODEL = "model.npz"
+_HEADER = "deepfp_model"
+_SHIPPED = Path(__file__).parent / "pretrained"
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["params"],
+    meta_fields=["architecture", "command"],
+)
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """Parameters stacked over the layers, and the command that trained them."""
+
+    architecture: Architecture
+    params: Any = dataclasses.field(repr=False)
+    command: str = ""
+
+
+def learned_part(method: str) -> Learned:
+    learned = registry.lookup(method).learned
+    if learned is None:
+        trainable = [name for name in registry.methods() if registry.lookup(name).learned]
+        raise InputError(f"{method} has no model; the learned methods are {', '.join(trainable)}")
+    return learned
+
+
+def initial_params(architecture: Architecture, seed: int) -> Any:
+    learned = learned_part(architecture.method)
+
+    def one_layer(key: jax.Array) -> Any:
+        channels = jnp.zeros((1, 1, 1, 1, 1), jnp.complex64)
+        network = updates.make_network(channels, jnp.ones((1, 1), jnp.float32))
+        point = updates.receive(network, channels[0])
+        memory = learned.memory(architecture)(network, point)
+        return learned.layer(architecture).init(key, network, point, memory)["params"]
+
+    keys = jax.random.split(jax.random.key(seed), architecture.layers)
+    return jax.jit(jax.vmap(one_layer))(keys)
+
+
+def require_fit(architecture: Architecture, sizes: Sizes, streams: int) -> None:
+    wanted = {
+        "users": (sizes.users, "users per cell", "--users"),
+        "tx": (sizes.tx, "transmit antennas", "--tx-antennas"),
+        "streams": (streams, "streams", "--streams"),
+    }
+    for size in learned_part(architecture.method).bound_to:
+        count, words, flag = wanted[size]
+        if count > getattr(architecture, size):
+            raise InputError(
+                f"this {architecture.method} model takes up to {getattr(architecture, size)} "
+                f"{words}, not {count}; use deepfp-plus, or train one with "
+                f"`deepfp train --method {architecture.method} {flag} {count}`"
+            )
+
+
+def save_model(model: Model, path: Path) -> None:
+    header = {
+        "format_version": FORMAT_VERSION,
+        "architecture": dataclasses.asdict(model.architecture),
+        "command": model.command,
+    }
+    with storage.atomic(path) as temporary:
+        np.savez(temporary, **{_HEADER: json.dumps(header)}, **_by_name(model.params))
+
+
+def load_model(path: str | os.PathLike) -> Model:
+    """Loads a model file, or the best model of a training run's folder."""
+    model = _read(Path(path) / RUN_MODEL if Path(path).is_dir() else Path(path))
+    with storage.reading(Path(path), "a model"):
+        expected = jax.eval_shape(lambda: initial_params(model.architecture, 0))
+    found = _by_name(model.params)
+    shapes = {name: (leaf.shape, leaf.dtype) for name, leaf in _by_name(expected).items()}
+    if shapes != {name: (leaf.shape, leaf.dtype) for name, leaf in found.items()}:
+        raise InputError(f"{path} is damaged: its weights do not fit its header; copy it again")
+    if not all(np.isfinite(leaf).all() for leaf in found.values()):
+        raise InputError(f"{path} is damaged: it holds NaN or Inf; copy or train it again")
+    return model
+
+
+@functools.cache
+def _shipped(name: str) -> Model:
+    return _read(_SHIPPED / f"{name}.npz")
+
+
+def shipped_model(method: str, cells: int) -> Model:
+    return _shipped(learned_part(method).shipped(cells))
+
+
+def _read(path: Path) -> Model:
+    with storage.reading(path, "a model"), np.lib.npyio.NpzFile(path) as archive:
+        if _HEADER not in archive:
+            raise InputError(f"{path} is not a model; give a folder that `deepfp train` wrote")
+        header = json.loads(str(archive[_HEADER]))
+        storage.require_version(path, header["format_version"], FORMAT_VERSION)
+        params: dict = {}
+        for name in set(archive) - {_HEADER}:
+            *parents, leaf = name.split("/")
+            node = functools.reduce(lambda node, key: node.setdefault(key, {}), parents, params)
+            node[leaf] = archive[name]
+        return Model(Architecture(**header["architecture"]), params, header["command"])
+
+
+def _by_name(params: Any) -> dict[str, Any]:
+    return {
+        jax.tree_util.keystr(path, simple=True, separator="/"): leaf
+        for path, leaf in jax.tree.leaves_with_path(params)
+    }

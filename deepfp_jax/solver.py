@@ -1,0 +1,167 @@
+"""`solve` and `rates`: the user's units, batches and precision around the driver."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from deepfp_jax import planning, updates
+from deepfp_jax.driver import Instance, Plan, Shared, needs_double
+from deepfp_jax.errors import InputError, require_choice, require_positive
+from deepfp_jax.problem import (
+    Problem,
+    as_beamformers,
+    is_traced,
+)
+from deepfp_jax.registry import DEFAULT_METHOD
+from deepfp_jax.solution import Solution, Status
+from deepfp_jax.units import Batch
+
+
+def solve(
+    problem: Problem,
+    method: str = DEFAULT_METHOD,
+    streams: int | None = None,
+    *,
+    iterations: int | None = None,
+    tol: float | None = None,
+    init: Any = None,
+    key: Any = None,
+    model: Any = None,
+    precision: str | None = None,
+    trace: bool = False,
+    bound: str | None = None,
+) -> Solution:
+    """Finds beamformers that maximise the weighted sum rate of every problem in the batch.
+
+    Args:
+      problem: channels, power, noise and weights.
+      method: one of `methods()`.
+      streams: per user; min(2, N_r, N_t) by default.
+      iterations: 100 by default, a learned method's layers, or up to 1000 with `tol`.
+        Closed-form methods ignore it, and `init` too.
+      tol: stop once an iteration changes the weighted sum rate by at most this share.
+      init: "matched", "random", or beamformers, which are scaled down to the budget if above it.
+        By default "matched", or the start that a learned method was trained with.
+      key: a seed or JAX key for the random start; 0 by default.
+      model: a path or a loaded model, in place of the shipped one.
+      precision: "single" or "double". By default single, and double for the problems that need
+        it. Under `jit`, `vmap` and `grad` the default is the precision of the channels.
+      trace: keep the weighted sum rate of every iteration.
+      bound: for `fastfp`, "eigenvalue" (the default) or "frobenius".
+
+    Returns:
+      A `Solution` of NumPy arrays, or of JAX arrays under a JAX transformation.
+
+    Raises:
+      InputError: for arguments that cannot be served, with the cause and the cure.
+    """
+    _require_problem(problem)
+    if precision is not None:
+        require_choice("precision", precision, ("single", "double"))
+    if tol is not None and not is_traced(tol):
+        require_positive("tol", tol)
+        tol = np.float32(tol)
+    plan, params, given = planning.make_plan(
+        problem,
+        method,
+        streams=streams,
+        iterations=iterations,
+        has_tol=tol is not None,
+        init=init,
+        model=model,
+        bound=bound,
+    )
+    shared = Shared(params, planning.key_data(key), tol)
+    if _under_transformation(problem, given, shared):
+        batch = Batch(problem, given, jnp)
+        double = _traced_double(precision, batch.arrays.channels)
+        flat = batch.to_user_units(batch.map_traced(plan, shared, double), batch.everything)
+    else:
+        batch = Batch(problem, given, np)
+        flat = _solve_on_host(batch, plan, shared, precision)
+    return jax.tree.map(batch.unflatten, flat if trace else flat._replace(trace=None))
+
+
+def rates(problem: Problem, beamformers: Any) -> Any:
+    """Rates `[..., cell, user]` in bit/s/Hz of beamformers `[..., cell, user, tx, stream]`.
+
+    They are scored as given, within the power budget or not, and outside JAX transformations in
+    double precision.
+    """
+    _require_problem(problem)
+    given = as_beamformers("beamformers", beamformers, problem)
+    # The budget plays no part in a rate, and a zero one must not hide what is sent.
+    unit_power = np.ones(np.shape(problem.power), np.float32)
+    problem = Problem.tree_unflatten(None, (problem.channels, unit_power, problem.noise, 1.0))
+    if _under_transformation(problem, given):
+        batch = Batch(problem, given, jnp)
+        double = _traced_double(None, batch.arrays.channels)
+        return batch.unflatten(batch.map_traced(_score, Shared(), double))
+    batch = Batch(problem, given, np)
+    scores = np.empty((batch.count, *problem.sizes[:2]))
+    batch.map_on_host(_score, Shared(), batch.everything, True, scores.__setitem__)
+    return batch.unflatten(scores)
+
+
+def _score(_: Shared, instance: Instance) -> jax.Array:
+    with jax.default_matmul_precision("highest"):
+        network = updates.make_network(instance.channels, instance.weights)
+        return updates.rates(updates.receive(network, instance.start))
+
+
+def _solve_on_host(batch: Batch, plan: Plan, shared: Shared, precision: str | None) -> Solution:
+    if precision is None:
+        double = needs_double(plan.method, batch.peak_gains())
+    else:
+        double = np.full(batch.count, precision == "double")
+    real, complex_ = (float, complex) if precision == "double" else (np.float32, np.complex64)
+    cells, users, _, _, tx = batch.arrays.channels.shape[-5:]
+    out = Solution(
+        beamformers=np.empty((batch.count, cells, users, tx, plan.streams), complex_),
+        rates=np.empty((batch.count, cells, users), real),
+        wsr=np.empty(batch.count, real),
+        iterations=np.empty(batch.count, np.int32),
+        converged=np.empty(batch.count, bool),
+        status=np.zeros(batch.count, np.int32),
+        trace=np.empty((batch.count, plan.iterations + 1), real),
+    )
+
+    def store(indices: np.ndarray, solution: Solution) -> None:
+        for target, values in zip(out, batch.to_user_units(solution, indices), strict=True):
+            target[indices] = values
+
+    if not double.all():
+        batch.map_on_host(plan, shared, np.flatnonzero(~double), False, store)
+    if precision is None:
+        double |= out.status >= Status.NEEDS_DOUBLE
+    if double.any():
+        batch.map_on_host(plan, shared, np.flatnonzero(double), True, store)
+    for status in (Status.NEEDS_DOUBLE, Status.BREAKDOWN):
+        if (hit := np.flatnonzero(out.status == status)).size:
+            where = f"{hit.size} of {batch.count} problems, first at flat index {hit[0]}"
+            warnings.warn(f"{where}: {status.advice}", RuntimeWarning, stacklevel=3)
+    return out
+
+
+def _under_transformation(*values: Any) -> bool:
+    # Inside `jit`, even an operation on constants gives a tracer.
+    return is_traced(values) or is_traced(jax.device_put(np.float32(0)))
+
+
+def _traced_double(precision: str | None, channels: Any) -> bool:
+    if precision == "double" and jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise InputError(
+            "double precision under jit, vmap or grad needs JAX's 64-bit mode; make the call "
+            "inside `with jax.enable_x64():`"
+        )
+    return precision == "double" if precision else channels.dtype in (np.float64, np.complex128)
+
+
+def _require_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"expected a Problem, not {type(problem).__name__}; use Problem(channels, power, noise)"
+        )

@@ -1,0 +1,88 @@
+"""Starting beamformers, and the linear precoders that serve as starts too."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from deepfp_jax import inverses, linalg, updates
+from deepfp_jax.linalg import adjoint, energy, scaled, unit
+from deepfp_jax.updates import PER_USER, Beams, Network
+
+_SQUARINGS = 14
+# A mode this far below a user's whole channel is rounding noise, in single precision.
+_ABSENT_MODE = 1e-11
+
+
+def strongest_modes(network: Network, streams: int) -> Beams:
+    """sigma v^H for the strongest singular pairs of each serving channel, zero past its rank.
+
+    Repeated squaring with deflation has, unlike an SVD, a gradient at repeated singular values.
+    """
+    channels = updates.serving_channels(network.channels)
+    total = energy(channels, PER_USER, keepdims=True)
+
+    def square(_: int, matrix: Array) -> Array:
+        trace = jnp.trace(matrix.real, axis1=-2, axis2=-1)
+        matrix = scaled(matrix, linalg.reciprocal(trace)[..., None, None])
+        return matrix @ matrix
+
+    def peel(rest: Array, _: None) -> tuple[Array, Array]:
+        projector = lax.fori_loop(0, _SQUARINGS, square, rest @ adjoint(rest))
+        largest = jnp.diagonal(projector.real, axis1=-2, axis2=-1).argmax(-1)
+        left = unit(jnp.take_along_axis(projector, largest[..., None, None], axis=-2), -1)
+        mode = left @ rest
+        present = energy(mode, -1, keepdims=True) > _ABSENT_MODE
+        return jnp.where(present, rest - adjoint(left) * mode, 0), jnp.where(present, mode, 0)
+
+    _, modes = lax.scan(peel, unit(channels, PER_USER), length=streams)
+    return scaled(jnp.moveaxis(modes[..., 0, :], 0, -2), total * linalg.inverse_sqrt(total))
+
+
+def equal_power(directions: Beams) -> Beams:
+    """Shares each budget equally among the non-zero streams."""
+    return updates.fill_power(unit(directions, -1))
+
+
+def matched(network: Network, streams: int) -> Beams:
+    """Each user's strongest right singular vectors at equal power."""
+    return equal_power(strongest_modes(network, streams))
+
+
+def zero_forcing(network: Network, streams: int) -> Beams:
+    return _invert_cell(unit(_stream_channels(network, streams), -1), noise=0.0)
+
+
+def regularised_zero_forcing(network: Network, streams: int) -> Beams:
+    return _invert_cell(_stream_channels(network, streams), noise=1.0)
+
+
+def random(network: Network, streams: int, key: Array) -> Beams:
+    """The paper's start: CN(0, 1) entries scaled to the budget, the same in either precision."""
+    cells, users, _, _, tx = network.channels.shape
+    draw = jax.random.normal(key, (cells, users, streams, tx), jnp.complex64)
+    return updates.fill_power(draw.astype(network.channels.dtype))
+
+
+FROM_CHANNELS: dict[str, Callable[[Network, int], Beams]] = {
+    "matched": matched,
+    "zf": zero_forcing,
+    "rzf": regularised_zero_forcing,
+}
+
+
+def _stream_channels(network: Network, streams: int) -> Beams:
+    """One channel row per stream: a receive antenna each, or the strongest modes if fewer."""
+    if streams == network.channels.shape[-2]:
+        return updates.serving_channels(network.channels)
+    return strongest_modes(network, streams)
+
+
+def _invert_cell(channels: Beams, noise: float) -> Beams:
+    rows = channels.reshape(channels.shape[0], -1, channels.shape[-1])
+    strengths = energy(rows, -1)
+    served = (strengths > 0).sum(-1).astype(strengths.dtype)
+    every_row = jnp.broadcast_to(jnp.arange(rows.shape[1]), rows.shape[:2])
+    directions = inverses.regularised_rows(rows, every_row, noise * served)
+    return equal_power(directions.reshape(channels.shape))

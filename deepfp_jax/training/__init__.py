@@ -1,0 +1,1 @@
+"""Training of the learned methods: settings, losses, the loop and checkpoints."""

@@ -1,0 +1,76 @@
+"""One optimiser step, with the batch sharded over all devices of all hosts."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from deepfp_jax import linalg
+from deepfp_jax.batching import AXIS
+from deepfp_jax.driver import Plan
+from deepfp_jax.training.config import Schedule
+from deepfp_jax.training.losses import Example, loss
+
+
+class Gradient(NamedTuple):
+    """Sums over the problems whose loss and gradient were finite."""
+
+    direction: Any
+    loss: Array
+    used: Array
+
+
+def make_optimiser(schedule: Schedule) -> optax.GradientTransformation:
+    """Adam, with a short warm-up and a cosine decay in each stage."""
+    first = schedule.supervised_steps
+    stages = [
+        optax.warmup_cosine_decay_schedule(
+            schedule.learning_rate / 20, schedule.learning_rate, steps // 50, max(steps, 1)
+        )
+        for steps in (first, schedule.steps - first)
+    ]
+    return optax.adam(optax.join_schedules(stages, [first]), b2=0.99)
+
+
+def problem_gradient(plan: Plan, params: Any, example: Example) -> Gradient:
+    """One problem's gradient at unit norm, so that no single problem steers the batch."""
+    value, gradient = jax.value_and_grad(loss, argnums=1)(plan, params, example)
+    size = sum(linalg.abs2(leaf).sum() for leaf in jax.tree.leaves(gradient))
+    finite = jnp.isfinite(value) & jnp.isfinite(size)
+    scale = linalg.inverse_sqrt(jnp.asarray(size))
+    # For complex parameters `jax.grad` gives the conjugate of the ascent direction.
+    direction = jax.tree.map(lambda g: jnp.where(finite, jnp.conj(g) * scale, 0), gradient)
+    value = jnp.where(finite, value, 0).astype(jnp.float32)
+    return Gradient(direction, value, finite.astype(jnp.int32))
+
+
+@functools.cache
+def batch_gradient(plan: Plan, mesh: Mesh) -> Callable[[Any, Example], Gradient]:
+    def on_device(params: Any, examples: Example) -> Gradient:
+        one = functools.partial(problem_gradient, plan, params)
+        if jax.default_backend() == "cpu":  # One problem at a time stays in cache.
+            zero = Gradient(optax.tree.zeros_like(params), jnp.float32(0), jnp.int32(0))
+            total, _ = lax.scan(lambda t, x: (optax.tree.add(t, one(x)), None), zero, examples)
+        else:
+            total = jax.tree.map(lambda x: x.sum(0), jax.vmap(one)(examples))
+        return lax.psum(total, AXIS)
+
+    whole, split = PartitionSpec(), PartitionSpec(AXIS)
+    return jax.jit(
+        jax.shard_map(
+            on_device, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
+        )
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def apply(schedule: Schedule, params: Any, state: Any, gradient: Gradient) -> tuple[Any, Any]:
+    """Takes the step. If no problem gave a finite gradient, the parameters stay as they are."""
+    mean = optax.tree.scale(1 / jnp.maximum(gradient.used, 1), gradient.direction)
+    change, state = make_optimiser(schedule).update(mean, state)
+    return optax.tree.where(gradient.used > 0, optax.apply_updates(params, change), params), state

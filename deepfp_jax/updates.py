@@ -1,0 +1,193 @@
+"""The paper's equations, as pure functions of one problem at power = noise = 1.
+
+Zhu, Chang, Xiang and Shen, "DeepFP: deep-unfolded fractional programming for MIMO beamforming",
+IEEE Trans. Commun., 2026.
+
+Every N_t x d matrix (V, Lambda, G) is stored as its conjugate transpose, one stream to a row, so
+that the long antenna axis is the contiguous one. Y and Gamma are kept in square-root form:
+I + Gamma = C C^H and U = Y C, which makes L = B^H B with one row sqrt(w) u^H H of B per stream.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from deepfp_jax import linalg
+from deepfp_jax.linalg import adjoint, energy, scaled
+from deepfp_jax.problem import amplitude
+
+Beams = Complex[Array, "cell user stream tx"]
+Factor = Complex[Array, "cell all_streams tx"]
+PerCell = Float[Array, "cell"]
+PER_USER = (-2, -1)
+PER_CELL = (-3, -2, -1)
+
+
+class Network(NamedTuple):
+    """One problem, with its channels again in the `linalg.split` form that products take."""
+
+    channels: Complex[Array, "cell user cell rx tx"]
+    weights: Float[Array, "cell user"]
+    by_station: Float[Array, "cell all_rx two_tx"]
+    serving: Float[Array, "cell user rx two_tx"]
+
+
+class Point(NamedTuple):
+    """Beamformers with everything that their receivers see."""
+
+    beams: Beams
+    interference: Float[Array, "cell user two_rx all_streams"]  # stack(H V), own streams zeroed
+    combiners: Complex[Array, "cell user stream rx"]  # U^H
+    root: Complex[Array, "cell user stream stream"]  # C
+    root_inverse: Complex[Array, "cell user stream stream"]
+    sinr: Float[Array, "cell user stream"]  # under successive cancellation within a user
+
+
+def make_network(
+    channels: Complex[Array, "cell user cell rx tx"], weights: Float[Array, "cell user"]
+) -> Network:
+    cells, tx = channels.shape[0], channels.shape[-1]
+    by_station = jnp.moveaxis(channels, 2, 0).reshape(cells, -1, tx)
+    serving = linalg.split(serving_channels(channels))
+    return Network(channels, weights, linalg.split(by_station), serving)
+
+
+def serving_channels(
+    channels: Complex[Array, "cell user cell rx tx"],
+) -> Complex[Array, "cell user rx tx"]:
+    cell = jnp.arange(channels.shape[0])
+    return channels[cell, :, cell]
+
+
+def receive(network: Network, beams: Beams) -> Point:
+    """The MMSE receivers of (9) and (10), from F = I + interference of (3).
+
+    F leaves the own signal out, since D minus the signal cancels at high SNR.
+    """
+    cells, users, streams, tx = beams.shape
+    rx = network.channels.shape[-2]
+    # [Re H, Im H] times these columns gives [Re HV, Im HV].
+    rows = beams.reshape(cells, -1, tx)
+    columns = jnp.concatenate([linalg.split(rows), linalg.split(1j * rows)], axis=1).mT
+    received = (network.by_station @ columns).reshape(cells, cells * users, rx, 2, -1)
+    received = received.transpose(1, 3, 2, 0, 4).reshape(cells * users, 2 * rx, -1)
+
+    user = jnp.arange(cells * users)
+    signal = received.reshape(user.size, 2, rx, user.size, streams)[user, :, :, user]
+    signal = lax.complex(signal[:, 0], signal[:, 1]).reshape(cells, users, rx, streams)
+    is_own = jnp.repeat(user, streams) == user[:, None, None]
+    interference = jnp.where(is_own, 0, received).reshape(cells, users, 2 * rx, -1)
+    whiten = linalg.root_of_identity_plus_gram(interference).inverse
+    whitened = adjoint(whiten @ signal)
+    root = linalg.root_of_identity_plus_gram(linalg.stack(whitened))
+    return Point(beams, interference, root.inverse @ whitened @ whiten, *root)
+
+
+def rates(point: Point) -> Float[Array, "cell user"]:
+    """(2): R = log2 |I + Gamma|, in bit/s/Hz."""
+    return jnp.log1p(point.sinr).sum(-1) / jnp.log(2.0)
+
+
+def weighted_sum_rate(network: Network, point: Point) -> Float[Array, ""]:
+    return (network.weights * rates(point)).sum()
+
+
+def update_y(point: Point) -> Complex[Array, "cell user stream rx"]:
+    """(9): Y = D^-1 H V, as Y^H."""
+    return adjoint(point.root_inverse) @ point.combiners
+
+
+def update_gamma(point: Point) -> Complex[Array, "cell user stream stream"]:
+    """(10): Gamma = V^H H^H F^-1 H V."""
+    return point.root @ adjoint(point.root) - jnp.eye(point.root.shape[-1], dtype=point.root.dtype)
+
+
+def weighted_root(network: Network, point: Point) -> Complex[Array, "cell user stream stream"]:
+    """sqrt(w) C, which turns a user's rows of B into its Lambda^H."""
+    return scaled(point.root, amplitude(network.weights, jnp)[..., None, None])
+
+
+def l_factor(network: Network, point: Point) -> Factor:
+    """B of each base station, with L = B^H B."""
+    cells, users, _, rx, tx = network.channels.shape
+    combiners = scaled(point.combiners, amplitude(network.weights, jnp)[..., None, None])
+    rows = linalg.times_split(
+        jnp.broadcast_to(combiners, (cells, *combiners.shape)),
+        network.by_station.reshape(cells, cells, users, rx, 2 * tx),
+    )
+    return rows.reshape(cells, -1, tx)
+
+
+def own_rows(factor: Complex[Array, "cell all_streams n"]) -> Complex[Array, "cell own n"]:
+    """The rows of each base station's own streams."""
+    cells = factor.shape[0]
+    cell = jnp.arange(cells)
+    return factor.reshape(cells, cells, -1, factor.shape[-1])[cell, cell]
+
+
+def update_lambda(network: Network, point: Point) -> Beams:
+    """(8): Lambda = w H^H Y (I + Gamma)."""
+    rows = own_rows(l_factor(network, point)).reshape(point.beams.shape)
+    return weighted_root(network, point) @ rows
+
+
+def update_l(network: Network, point: Point) -> Complex[Array, "cell tx tx"]:
+    """(12): L = sum over all users of w H^H Y (I + Gamma) Y^H H."""
+    return linalg.gram(l_factor(network, point))
+
+
+def ascent_direction(network: Network, point: Point) -> Beams:
+    """G = Lambda - L V of (19), in one product with H and without forming L.
+
+    A user's own terms in Lambda and L V nearly cancel; their exact difference is w H^H Y.
+    """
+    cells, _, _, rx, _ = network.channels.shape
+    weights = network.weights[..., None, None]
+    benefit = linalg.times_split(scaled(update_y(point), weights), network.serving)
+    price = linalg.real_form(scaled(adjoint(point.combiners) @ point.combiners, weights))
+    # Negating the lower half conjugates the product, for the transpose that follows.
+    price *= jnp.repeat(jnp.array([1, -1], price.dtype), rx)[:, None]
+    priced = (price @ point.interference).reshape(weights.size, 2, rx, cells, -1)
+    priced = priced.transpose(3, 1, 4, 0, 2).reshape(cells, -1, weights.size * rx)
+    harm = linalg.stack_times_split(priced, network.by_station)
+    return benefit - harm.reshape(benefit.shape)
+
+
+def coupling(point: Point) -> Float[Array, "all_streams all_streams"]:
+    """|u^H H v|^2: the interference at each stream's combiner (rows) from each other user's."""
+    real, imag = jnp.split(linalg.real_form(point.combiners) @ point.interference, 2, axis=-2)
+    return (real**2 + imag**2).reshape(point.sinr.size, -1)
+
+
+def cell_power(beams: Beams) -> PerCell:
+    return energy(beams, PER_CELL)
+
+
+def scale_power(beams: Beams) -> Beams:
+    """(18): scales down the cells that exceed their budget."""
+    return scaled(beams, lax.rsqrt(jnp.maximum(cell_power(beams), 1))[:, None, None, None])
+
+
+def fill_power(beams: Beams) -> Beams:
+    """Scales every cell that transmits at all to exactly its budget."""
+    return linalg.unit(beams, PER_CELL)
+
+
+def gradient_step(beams: Beams, direction: Beams, step: Float[Array, "cell #user"]) -> Beams:
+    """(18) and (19): V + G / lambda, scaled to the budget. `step` is 1 / lambda."""
+    return scale_power(beams + scaled(direction, step[..., None, None]))
+
+
+def surrogate(
+    network: Network, point: Point, beams: Beams, curvature: Float[Array, "cell #user"]
+) -> Float[Array, ""]:
+    """(15): f_n at `beams` in bit/s/Hz, with Gamma, Y and Z optimal at `point`.
+
+    There f_n is the rate at Z plus 2 Re <V - Z, G> - lambda |V - Z|^2; `curvature` is lambda.
+    """
+    move = beams - point.beams
+    slope = linalg.inner(move, ascent_direction(network, point), PER_USER)
+    gain = (2 * slope - curvature * energy(move, PER_USER)).sum()
+    return weighted_sum_rate(network, point) + gain / jnp.log(2.0)

@@ -44,9 +44,7 @@ def divide_by_shifted(
     )
 
     def solve(_: object, rhs: Array) -> Array:
-        return _each(
-            lambda r, one: jax.scipy.linalg.cho_solve((r, True), one), lower, rhs
-        )
+        return _each(lambda r, one: jax.scipy.linalg.cho_solve((r, True), one), lower, rhs)
 
     # The implicit gradient costs one more solve; differentiating Cholesky costs several.
     return adjoint(

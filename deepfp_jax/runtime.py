@@ -1,6 +1,8 @@
 """Process-wide settings. Nothing here runs unless the user or the command line asks."""
 
 import os
+import platform
+import re
 import sys
 from pathlib import Path
 
@@ -13,8 +15,22 @@ def use_all_cores() -> None:
     Call it before anything computes with JAX. It also holds BLAS to one thread, whose own
     threads only slow down matrices this small.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    use_cpu_devices(cores or 1)
+    use_cpu_devices(core_count())
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def describe_machine() -> str:
+    import jax
+
+    name, info = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
+    if info.exists() and (found := re.search(r"model name\s*: (.*)", info.read_text())):
+        name = found[1]
+    device = jax.devices()[0]
+    accelerator = "" if device.platform == "cpu" else f"{device.device_kind}, "
+    return f"{accelerator}{name}, {core_count()} cores, JAX {jax.__version__}"
 
 
 def use_cpu_devices(count: int) -> None:

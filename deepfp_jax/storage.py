@@ -3,11 +3,14 @@
 import contextlib
 import csv
 import os
+import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from deepfp_jax.errors import InputError
 
@@ -39,6 +42,24 @@ def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
         writer = csv.DictWriter(file, columns, lineterminator="\n")
         writer.writeheader()
         writer.writerows(rows)
+
+
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """A `.mat` or a `.npz` file, by the suffix."""
+    with atomic(path) as temporary:
+        if path.suffix.lower() == ".mat":
+            from scipy.io import savemat
+
+            savemat(temporary, arrays, oned_as="column")
+        else:
+            np.savez(temporary, **arrays)
+
+
+def require_room(path: Path, array_bytes: int) -> None:
+    if path.suffix.lower() == ".mat" and array_bytes >= 2**31:
+        raise InputError(f"a .mat file cannot hold an array of {array_bytes:,} bytes; use .npz")
+    if array_bytes > shutil.disk_usage(path.parent).free:
+        raise InputError(f"{path} needs {array_bytes:,} bytes; free some space, or write elsewhere")
 
 
 def prepare_folder(folder: Path) -> None:

@@ -19,9 +19,13 @@ def init(network: Network, point: Point) -> Memory:
     return point.beams, jnp.zeros((), network.weights.dtype)
 
 
+def extrapolate(beams: Beams, previous: Beams, taken: Array) -> Beams:
+    return beams + jnp.maximum(taken - 1, 0) / (taken + 2) * (beams - previous)
+
+
 def step(network: Network, point: Point, memory: Memory) -> tuple[Beams, Memory]:
     previous, taken = memory
-    ahead = point.beams + jnp.maximum(taken - 1, 0) / (taken + 2) * (point.beams - previous)
+    ahead = extrapolate(point.beams, previous, taken)
     beams, _ = fastfp.step(network, updates.receive(network, ahead), None)
     return beams, (point.beams, taken + 1)
 

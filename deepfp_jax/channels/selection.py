@@ -1,9 +1,10 @@
 """From the user's channel options to sources of problems."""
 
-import dataclasses
 from pathlib import Path
 
+from deepfp_jax import terminal
 from deepfp_jax.channels import mixed
+from deepfp_jax.channels.file_source import FileSource, describe, open_with_options
 from deepfp_jax.channels.sources import MixedSource, ScenarioSource, Source
 from deepfp_jax.errors import require_count
 from deepfp_jax.options import ChannelOptions, refuse, with_values
@@ -16,10 +17,10 @@ def select(options: ChannelOptions, seed: int, split_file: bool) -> Source:
         refuse(options.file, "without --data")
         return ScenarioSource(options.simulated.build(options.levels), seed, options.streams)
 
-    from deepfp_jax.channels.file_source import FileSource
-
     refuse(options.simulated, "with --data")
-    return FileSource(dataclasses.replace(options, data=Path(options.data)), split_file)
+    file = open_with_options(Path(options.data), options.levels, options.file)
+    terminal.say(describe(file))
+    return FileSource(file, options.streams, split_file)
 
 
 def select_for_training(options: ChannelOptions, seed: int) -> list[Source]:

@@ -83,8 +83,9 @@ class _Run:
     ) -> None:
         self.model, self.schedule, self.feeds = model, schedule, feeds
         self.mesh, self.out, self.saved = mesh, out, saved
-        self.optimiser = step.make_optimiser(schedule)
-        first = State(model.params, self.optimiser.init(model.params), model.params)
+        self.compiled: set[tuple[int, bool]] = set()
+        self.compile_seconds = 0.0
+        first = State(model.params, step.make_optimiser(schedule).init(model.params), model.params)
         self.state: State = batching.place(first, mesh, sharded=False)
         self.rows: list[Row] = []
         if latest := saved.latest(self.state):
@@ -109,8 +110,9 @@ class _Run:
             jax.block_until_ready(totals[-2:-1])
             done += 1
             if done % schedule.validate_every == 0 or done == schedule.steps:
-                self._record(done, jax.device_get(totals), time.perf_counter() - clock)
-                totals, clock = [], time.perf_counter()
+                totals = jax.device_get(totals)
+                self._record(done, totals, time.perf_counter() - clock - self.compile_seconds)
+                totals, clock, self.compile_seconds = [], time.perf_counter(), 0.0
             observe(done, schedule.steps, self.rows)
 
     def best_model(self) -> Model:
@@ -119,11 +121,16 @@ class _Run:
     def _step(self, done: int) -> tuple:
         turn, part = divmod(done, len(self.feeds))
         feed = self.feeds[part]
-        examples = feed.examples(turn, supervised=done < self.schedule.supervised_steps)
+        supervised = done < self.schedule.supervised_steps
+        examples = feed.examples(turn, supervised)
+        begin = time.perf_counter()
         with jax.enable_x64(feed.double):
             examples = batching.place(examples, self.mesh, sharded=True)
             gradient = step.batch_gradient(feed.plan, self.mesh)(self.state.params, examples)
         params, optimiser = step.apply(self.schedule, *self.state[:2], gradient)
+        if (part, supervised) not in self.compiled:
+            self.compiled.add((part, supervised))
+            self.compile_seconds += time.perf_counter() - begin
         self.state = self.state._replace(params=params, optimiser=optimiser)
         return gradient.loss, gradient.used
 

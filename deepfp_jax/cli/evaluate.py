@@ -1,0 +1,107 @@
+"""`deepfp evaluate`."""
+
+import dataclasses
+import json
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from deepfp_jax import registry, storage, terminal
+from deepfp_jax.cli.main import Cluster
+from deepfp_jax.errors import InputError, require_count
+from deepfp_jax.options import ChannelOptions, given
+from deepfp_jax.runtime import is_main_process
+
+if TYPE_CHECKING:
+    from deepfp_jax.channels.sources import Source
+    from deepfp_jax.evaluation.compare import Entry
+    from deepfp_jax.models import Model
+
+_DEFAULT_METHODS = ("deepfp-plus", "deepfp")
+_DEFAULT_SAMPLES = 48
+
+
+@dataclasses.dataclass(frozen=True)
+class Command:
+    methods: tuple[str, ...] = ()
+    """Names, each with an optional :ITERATIONS, or all (deepfp-plus and deepfp). FastFP-100 and
+    WMMSE-100 always run."""
+    checkpoint: Path | None = None
+    """A run's folder or a model file, in place of its method's shipped model."""
+    samples: int | None = None
+    """Test problems (48, or all of a file)."""
+    seed: int = 0
+    """Seeds the test channels and the random starts."""
+    held_out: bool = False
+    """With --data: only the tenth that training leaves out. Implied if --checkpoint saw it."""
+    json: bool = False
+    """Print only JSON on standard output."""
+    plots: Path | None = None
+    """A folder for plots of rate against iteration, rate against time, and the CDF."""
+    channels: ChannelOptions = dataclasses.field(default_factory=ChannelOptions)
+    cluster: Cluster = dataclasses.field(default_factory=Cluster)
+
+    def run(self) -> None:
+        if self.samples is not None:
+            require_count("samples", self.samples)
+        if self.plots:
+            storage.prepare_folder(self.plots)
+        self.cluster.start()
+        from deepfp_jax.channels.selection import select
+        from deepfp_jax.evaluation import compare, plots, tables
+        from deepfp_jax.models import load_model
+
+        model = load_model(self.checkpoint) if self.checkpoint else None
+        source = select(self.channels, self.seed, self.held_out or self._trained_on_data(model))
+        available = source.available("test")
+        samples = min(self.samples or available or _DEFAULT_SAMPLES, available or 2**62)
+        measured = []
+        for entry in self._entries(source, model):
+            with terminal.progress(entry.label) as advance:
+                measured.append(compare.measure(entry, source, samples, self.seed, advance))
+        rows = tables.summarise(measured)
+        if self.json:
+            header = {
+                "format_version": tables.FORMAT_VERSION,
+                "samples": samples,
+                "seed": self.seed,
+            }
+            report = header | {"settings": given(self.channels), "methods": rows}
+            terminal.show(json.dumps(report, indent=2, allow_nan=False))
+        else:
+            sizes = source.problems("test", [0]).sizes
+            terminal.show(
+                f"{samples} test problems: {sizes.cells} cells x {sizes.users} users, "
+                f"{sizes.tx} x {sizes.rx} antennas\n\n{tables.as_text(rows)}"
+            )
+        if self.plots and is_main_process():
+            plots.write_all(measured, self.plots)
+            terminal.say(f"Plots are in {self.plots}")
+
+    def _trained_on_data(self, model: "Model | None") -> bool:
+        data = self.channels.data
+        return bool(model and data and str(data.absolute()) in shlex.split(model.command))
+
+    def _entries(self, source: "Source", model: "Model | None") -> list["Entry"]:
+        """What was named must fit the problem; a default that does not is left out."""
+        from deepfp_jax.evaluation import compare
+
+        named = [name for word in self.methods for name in word.split(",") if name]
+        optional = registry.methods() if "all" in named else () if named else _DEFAULT_METHODS
+        required = [compare.parse_entry(name) for name in named if name != "all"]
+        if model and all(entry.method != model.architecture.method for entry in required):
+            required.append(compare.Entry(model.architecture.method))
+        entries: dict[str, Entry] = {}
+        for entry in [*required, *map(compare.Entry, optional), *compare.YARDSTICKS]:
+            must_fit = entry in required or entry in compare.YARDSTICKS
+            if model and entry.method == model.architecture.method:
+                entry = dataclasses.replace(entry, model=model)
+            try:
+                entry = compare.completed(entry, source)
+            except InputError as error:
+                if must_fit:
+                    raise
+                terminal.say(f"Leaving out {entry.method}: {error}")
+            else:
+                entries.setdefault(entry.label, entry)
+        return list(entries.values())

@@ -1,0 +1,88 @@
+"""`deepfp solve`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from tyro.conf import Positional
+
+from deepfp_jax import registry, storage, terminal
+from deepfp_jax.cli.main import Cluster
+from deepfp_jax.errors import InputError, require_count
+from deepfp_jax.options import FileOptions, LevelOptions, given
+from deepfp_jax.runtime import is_main_process
+from deepfp_jax.solution import Status
+
+
+@dataclasses.dataclass(frozen=True)
+class SolverOptions:
+    """The arguments of the library's `solve`."""
+
+    streams: int | None = None
+    """Streams per user (2, or fewer if the antennas are)."""
+    iterations: int | None = None
+    """100, or a learned method's layers."""
+    tol: float | None = None
+    """Stop once the sum rate changes by at most this share."""
+    init: Literal["matched", "random"] | None = None
+    """The start (the method's own)."""
+    model: Path | None = None
+    """A run's folder or a model file, in place of the shipped model."""
+    precision: Literal["single", "double"] | None = None
+    """By default single, and double for the problems that need it."""
+    bound: Literal["eigenvalue", "frobenius"] | None = None
+    """fastfp's choice of lambda."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Command:
+    file: Positional[Path]
+    """Channels in a .npy, .npz, .mat or HDF5 file."""
+    out: Path | None = None
+    """The result, .npz or .mat. Without it only the summary is printed."""
+    method: str = registry.DEFAULT_METHOD
+    """deepfp-plus, deepfp, wmmse, wmmse-sc, rwmmse, fastfp, fastfp-momentum, fastfp-dnn, iaidnn,
+    gcn-wmmse, mrt, zf or rzf."""
+    seed: int = 0
+    """Seeds the random start."""
+    levels: LevelOptions = dataclasses.field(default_factory=LevelOptions)
+    reading: FileOptions = dataclasses.field(default_factory=FileOptions)
+    solver: SolverOptions = dataclasses.field(default_factory=SolverOptions)
+    cluster: Cluster = dataclasses.field(default_factory=Cluster)
+
+    def run(self) -> None:
+        method, options = registry.canonical(self.method), given(self.solver)
+        require_count("seed", self.seed, least=0)
+        self.cluster.start()
+        from deepfp_jax import results
+        from deepfp_jax.channels.file_source import describe, open_with_options
+
+        if self.out:
+            storage.prepare_output(self.out, results.SUFFIXES)
+            if self.out.exists() and self.file.exists() and self.out.samefile(self.file):
+                raise InputError(f"--out would replace the channels in {self.file}; choose another")
+        file = open_with_options(self.file, self.levels, self.reading)
+        if self.out:
+            storage.require_room(self.out, results.largest_array_bytes(file, options))
+        terminal.show(describe(file))
+        with terminal.progress("solving") as advance:
+            solved = results.solve_file(file, method, self.seed, options, advance)
+        terminal.show(_summary(method, solved))
+        if self.out and is_main_process():
+            results.write(self.out, solved, file, method, options | {"seed": self.seed})
+            terminal.show(f"Wrote {self.out}")
+
+
+def _summary(method: str, solved: dict[str, np.ndarray]) -> str:
+    wsr = solved["wsr"].ravel()
+    lines = [
+        f"Method: {method}, {solved['iterations'].max()} iterations, "
+        f"{solved['beamformers'].shape[-1]} streams per user, {wsr.size} problems",
+        f"Weighted sum rate: mean {wsr.mean():.4f} bit/s/Hz, "
+        f"from {wsr.min():.4f} to {wsr.max():.4f}",
+    ]
+    for code, count in zip(*np.unique(solved["status"], return_counts=True), strict=True):
+        if code != Status.OK:
+            lines.append(f"{count} problems: {Status(code).advice}")
+    return "\n".join(lines)

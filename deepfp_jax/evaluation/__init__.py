@@ -1,0 +1,1 @@
+"""Comparisons of methods, their tables and plots, and the experiments of the paper."""

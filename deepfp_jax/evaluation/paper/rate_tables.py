@@ -1,0 +1,200 @@
+"""Tables II to VIII, with their histograms and CDFs."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from deepfp_jax.evaluation import plots, tables
+from deepfp_jax.evaluation.compare import YARDSTICKS, Entry, Measured
+from deepfp_jax.evaluation.paper import published
+from deepfp_jax.evaluation.paper.lab import Claim, Lab, Section
+from deepfp_jax.models import Model
+
+
+def table_2(lab: Lab) -> Section:
+    section, rows = _main_table(lab, "II: one cell", 1, published.TABLE_II)
+    section.claims.append(_beats("IAIDNN", rows["deepfp"], rows["iaidnn"]))
+    return section
+
+
+def table_3(lab: Lab) -> Section:
+    section, rows = _main_table(lab, "III: seven cells", 7, published.TABLE_III)
+    deepfp, wmmse = rows["deepfp"], rows["wmmse"]
+    section.claims += [
+        _beats("GCN-WMMSE", deepfp, rows["gcn-wmmse"]),
+        _beats("WMMSE-100 on seven cells (the paper's conclusion)", deepfp, wmmse),
+    ]
+    return section
+
+
+def table_4(lab: Lab) -> Section:
+    section, by_users = _sweep(
+        lab,
+        "IV: more users, four streams",
+        "One DeepFP model, trained for six users and four streams, serves every row.",
+        published.TABLE_IV,
+        lambda users: {"users": users, "streams": 4},
+        _four_stream_model(lab),
+        timed=True,
+    )
+    for users, measured in by_users.items():
+        section.plots += _distributions(lab, measured, f"{users}-users", f"{users} users per cell")
+    shares = [row["percent_of_fastfp"] for row in section.data if row["method"] == "deepfp"]
+    evidence = ", ".join(f"{value:.1f}%" for value in shares)
+    widens = len(shares) > 1 and shares == sorted(shares, reverse=True)
+    section.claims.append(Claim("The gap to FastFP widens with more users", widens, evidence))
+    return section
+
+
+def table_5(lab: Lab) -> Section:
+    return _sweep(
+        lab,
+        "V: fewer streams",
+        "The model of Table IV, its input padded with zeros.",
+        published.TABLE_V,
+        lambda streams: {"streams": streams},
+        _four_stream_model(lab),
+    )[0]
+
+
+def table_6(lab: Lab) -> Section:
+    return _sweep(
+        lab,
+        "VI: fewer antennas",
+        "The shipped 7-cell model, its input padded with zeros.",
+        published.TABLE_VI,
+        lambda antennas: {"tx_antennas": antennas},
+    )[0]
+
+
+def table_7(lab: Lab) -> Section:
+    def settings(row: tuple[float, float]) -> dict[str, Any]:
+        nearest = round(0.3 * row[0] / math.sqrt(3), 4)
+        return {"site_distance_km": row[0], "shadowing_db": row[1], "min_distance_km": nearest}
+
+    tuned = lab.train(init_from="shipped", steps=lab.budget.model_steps, **settings((0.8, 8)))
+    return _sweep(
+        lab,
+        "VII: site distance and shadowing",
+        "The paper's data for this table differ from Table III's at the same nominal setting, in "
+        "a way it does not state. Our reading: no user is nearer than 0.3 cell radii. The shipped "
+        "7-cell model is fine-tuned at 0.8 km and 8 dB.",
+        published.TABLE_VII,
+        settings,
+        tuned.model,
+        shown=("site_distance_km", "shadowing_db"),
+    )[0]
+
+
+def table_8(lab: Lab) -> Section:
+    return _sweep(
+        lab,
+        "VIII: Rayleigh fading",
+        "The paper does not give this set-up. Our reading: the seven cells of Table III with "
+        "Rayleigh fading and no shadowing, its power column as dBm, and the shipped model. The "
+        "paper's rates hardly depend on power and ours do, so its set-up is not this one.",
+        published.TABLE_VIII,
+        lambda power: {"power_dbm": power, "fading": "rayleigh", "shadowing_db": 0.0},
+        shown=("power_dbm",),
+    )[0]
+
+
+def _four_stream_model(lab: Lab) -> Model:
+    return lab.train(streams=4, steps=lab.budget.model_steps, stage="unsupervised").model
+
+
+def _main_table(lab: Lab, title: str, cells: int, paper: dict) -> tuple[Section, dict[str, Any]]:
+    entries = [*(Entry(name) for name in paper if name != "fastfp"), *YARDSTICKS]
+    samples = lab.budget.main_samples
+    measured = lab.measure([*entries, Entry("deepfp-plus")], samples, timed=True, cells=cells)
+    rows = {row["method"]: row for row in tables.summarise(measured)}
+    for name, (rate, percent) in paper.items():
+        rows[name] |= {"paper_sum_rate": rate, "paper_percent_of_fastfp": percent}
+    table = [
+        {
+            "Method": item.entry.label,
+            "Sum rate": tables.cell(row, "sum_rate"),
+            "Paper": row.get("paper_sum_rate", ""),
+            "% FastFP": tables.cell(row, "percent_of_fastfp"),
+            "Paper %": row.get("paper_percent_of_fastfp", ""),
+            "% WMMSE": tables.cell(row, "percent_of_wmmse"),
+            "ms": f"{row['ms_per_problem']:.2f}",
+            "FastFP iterations": tables.match_cell(row),
+        }
+        for item, row in zip(measured, rows.values(), strict=True)
+    ]
+    section = Section(
+        f"Table {title}", f"{samples} test problems, shipped models.", list(rows.values()), table
+    )
+    section.plots = _distributions(lab, measured, f"{cells}-cells", f"Table {title}")
+    time = 100 * rows["deepfp"]["ms_per_problem"] / rows["fastfp"]["ms_per_problem"]
+    limit, where = published.TIME_PERCENT[cells], f"Table {title.partition(':')[0]}"
+    section.claims = [
+        _reaches_paper(where, [rows["deepfp"]]),
+        Claim(f"{where}: DeepFP takes {limit}% of FastFP's time", time <= limit, f"{time:.1f}%"),
+    ]
+    return section, rows
+
+
+def _sweep(
+    lab: Lab,
+    title: str,
+    method: str,
+    paper: dict,
+    settings: Callable[[Any], dict[str, Any]],
+    model: Model | None = None,
+    shown: tuple[str, ...] = (),
+    timed: bool = False,
+) -> tuple[Section, dict[Any, list[Measured]]]:
+    section = Section(f"Table {title}", f"{method} {lab.budget.samples} test problems a row.", [])
+    entries = [Entry("deepfp", model=model), *YARDSTICKS, Entry("deepfp-plus")]
+    by_row = {}
+    for key in lab.some(paper):
+        values, (rate, percent) = settings(key), paper[key]
+        by_row[key] = lab.measure(entries, lab.budget.samples, timed, **values)
+        deepfp, fastfp, wmmse, plus = rows = tables.summarise(by_row[key])
+        deepfp |= {"paper_sum_rate": rate, "paper_percent_of_fastfp": percent}
+        section.data += [values | row for row in rows]
+        section.table.append(
+            {name.replace("_", " "): values[name] for name in shown or list(values)[:1]}
+            | {
+                "DeepFP": tables.cell(deepfp, "sum_rate", 1),
+                "Paper": f"{rate:.1f}",
+                "% FastFP": tables.cell(deepfp, "percent_of_fastfp", 1),
+                "Paper %": f"{percent:.1f}",
+                "FastFP iterations": tables.match_cell(deepfp),
+                "FastFP-100": tables.cell(fastfp, "sum_rate", 1),
+                "WMMSE-100": tables.cell(wmmse, "sum_rate", 1),
+                "deepfp-plus": tables.cell(plus, "sum_rate", 1),
+            }
+            | ({"DeepFP ms": f"{deepfp['ms_per_problem']:.1f}"} if timed else {})
+        )
+    ours = [row for row in section.data if row["method"] == "deepfp"]
+    section.claims.append(_reaches_paper(f"Table {title.partition(':')[0]}", ours))
+    return section, by_row
+
+
+def _distributions(lab: Lab, measured: list[Measured], name: str, title: str) -> list[str]:
+    names = [f"histogram-{name}.png", f"cdf-{name}.png"]
+    plots.histogram(measured, lab.out / names[0], title)
+    plots.cdf(measured, lab.out / names[1], title)
+    return names
+
+
+def _reaches_paper(where: str, rows: list[dict[str, Any]]) -> Claim:
+    margins = [row["percent_of_fastfp"] - row["paper_percent_of_fastfp"] for row in rows]
+    reached = sum(margin >= 0 for margin in margins)
+    return Claim(
+        f"{where}: DeepFP reaches the paper's share of FastFP-100",
+        reached == len(rows),
+        f"{reached} of {len(rows)} rows; least margin {min(margins):+.1f} points",
+    )
+
+
+def _beats(rival: str, deepfp: dict[str, Any], other: dict[str, Any]) -> Claim:
+    ours, theirs = (tables.cell(row, "percent_of_fastfp") for row in (deepfp, other))
+    return Claim(
+        f"DeepFP gives a higher rate than {rival}",
+        deepfp["sum_rate"] > other["sum_rate"],
+        f"{ours} against {theirs}% of FastFP-100",
+    )

@@ -1,0 +1,62 @@
+"""Plots of a comparison."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from deepfp_jax.evaluation.compare import Measured
+from deepfp_jax.plotting import colour, figure
+
+RATE = "Sum rate (bit/s/Hz)"
+
+
+def write_all(measured: Sequence[Measured], folder: Path) -> None:
+    rate_against_iteration(measured, folder / "rate_vs_iteration.png")
+    rate_against_time(measured, folder / "rate_vs_time.png")
+    cdf(measured, folder / "cdf.png")
+
+
+def _style(item: Measured) -> dict:
+    return {"label": item.entry.label, "color": colour(item.entry.method)}
+
+
+def rate_against_iteration(measured: Sequence[Measured], path: Path, title: str = "") -> None:
+    with figure(path, "Iteration or layer", RATE, title) as axes:
+        for item in measured:
+            if len(item.trace) == 1:
+                axes.axhline(item.trace[0], linestyle=":", **_style(item))
+            else:
+                steps = np.arange(1, len(item.trace))
+                axes.plot(steps, item.trace[1:], marker="o", markevery=[-1], **_style(item))
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
+
+
+def rate_against_time(measured: Sequence[Measured], path: Path, title: str = "") -> None:
+    """Dots are measured. Lines share that time equally among the iterations."""
+    best = max(item.wsr.mean() for item in measured)
+    with figure(path, "Time per problem (ms)", RATE, title) as axes:
+        for item in measured:
+            rates = item.trace[1:] if len(item.trace) > 1 else item.trace
+            times = 1e3 * item.seconds * np.arange(1, len(rates) + 1) / len(rates)
+            axes.plot(times, rates, marker="o", markevery=[-1], **_style(item))
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter("{x:g}")
+        if best > 0:
+            lowest = min(0.85 * best, *(0.97 * item.wsr.mean() for item in measured))
+            axes.set_ylim(lowest, 1.02 * best)
+
+
+def cdf(measured: Sequence[Measured], path: Path, title: str = "") -> None:
+    with figure(path, RATE, "Share of problems", title) as axes:
+        for item in measured:
+            axes.ecdf(item.wsr, **_style(item))
+
+
+def histogram(measured: Sequence[Measured], path: Path, title: str = "") -> None:
+    everything = np.concatenate([item.wsr for item in measured])
+    edges = np.histogram_bin_edges(everything, int(len(measured[0].wsr) ** 0.5) + 2)
+    with figure(path, RATE, "Problems", title) as axes:
+        for item in measured:
+            axes.hist(item.wsr, edges, histtype="step", linewidth=1.4, **_style(item))

@@ -1,0 +1,99 @@
+"""Statistics of a comparison, and tables of them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from deepfp_jax.evaluation.compare import YARDSTICKS, Measured
+
+FORMAT_VERSION = 1
+
+
+def standard_error(values: np.ndarray) -> float | None:
+    return float(values.std(ddof=1) / math.sqrt(len(values))) if len(values) > 1 else None
+
+
+def share(values: np.ndarray, reference: np.ndarray) -> tuple[float | None, float | None]:
+    """The ratio of means in percent, and its standard error for paired samples."""
+    if not reference.any():
+        return None, None
+    ratio = float(values.mean() / reference.mean())
+    return 100 * ratio, standard_error(100 * (values - ratio * reference) / reference.mean())
+
+
+def matching_iterations(wsr: float, trace: np.ndarray) -> int | None:
+    """The first iteration whose mean rate reaches `wsr`, if any does."""
+    reached = np.flatnonzero(trace >= wsr * (1 - 1e-6))
+    return int(reached[0]) if reached.size else None
+
+
+def summarise(measured: Sequence[Measured]) -> list[dict[str, Any]]:
+    """One row per entry. Both yardsticks must be among them."""
+    fastfp, wmmse = (
+        next(m for m in measured if m.entry.label == yardstick.label) for yardstick in YARDSTICKS
+    )
+    rows = []
+    for entry, wsr, _, seconds in measured:
+        of_fastfp, of_wmmse = share(wsr, fastfp.wsr), share(wsr, wmmse.wsr)
+        rows.append(
+            {
+                "method": entry.method,
+                "iterations": entry.iterations,
+                "start": entry.start,
+                "sum_rate": float(wsr.mean()),
+                "sum_rate_se": standard_error(wsr),
+                "percent_of_fastfp": of_fastfp[0],
+                "percent_of_fastfp_se": of_fastfp[1],
+                "percent_of_wmmse": of_wmmse[0],
+                "percent_of_wmmse_se": of_wmmse[1],
+                "ms_per_problem": None if math.isnan(seconds) else 1e3 * seconds,
+                "fastfp_iterations": matching_iterations(wsr.mean(), fastfp.trace),
+            }
+        )
+    return rows
+
+
+def with_error(value: float | None, error: float | None, digits: int = 2) -> str:
+    if value is None:
+        return ""
+    return f"{value:.{digits}f}" + (f" ± {error:.{digits}f}" if error else "")
+
+
+def cell(row: dict[str, Any], name: str, digits: int = 2) -> str:
+    return with_error(row[name], row[f"{name}_se"], digits)
+
+
+def match_cell(row: dict[str, Any]) -> str:
+    return ">100" if row["fastfp_iterations"] is None else str(row["fastfp_iterations"])
+
+
+def as_text(rows: list[dict[str, Any]]) -> str:
+    table = [
+        {
+            "Method": row["method"],
+            "Iter.": row["iterations"] or "",
+            "Start": row["start"] if row["iterations"] else "",
+            "bit/s/Hz": cell(row, "sum_rate"),
+            "% FastFP-100": cell(row, "percent_of_fastfp", 1),
+            "% WMMSE-100": cell(row, "percent_of_wmmse", 1),
+            "ms": f"{row['ms_per_problem']:.2f}",
+            "Match": match_cell(row),
+        }
+        for row in rows
+    ]
+    return (
+        f"{markdown(table)}\n\n± is one standard error. ms: per problem in a batch, without "
+        "compilation.\nMatch: FastFP iterations that reach the same mean rate."
+    )
+
+
+def markdown(rows: list[dict[str, Any]]) -> str:
+    """Aligned, so that it also reads well in a terminal."""
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    cells = [names, *([str(row.get(name, "")) for name in names] for row in rows)]
+    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    lines = (" | ".join(map(str.ljust, line, widths)) for line in cells)
+    return "\n".join(f"| {line} |" for line in lines)

@@ -1,14 +1,13 @@
 """`solve` and `rates`: the user's units, batches and precision around the driver."""
 
-import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from deepfp_jax import planning, updates
-from deepfp_jax.driver import Instance, Plan, Shared, needs_double
+from deepfp_jax import host, planning, updates
+from deepfp_jax.driver import Instance, Shared
 from deepfp_jax.errors import InputError, require_choice, require_positive
 from deepfp_jax.problem import (
     Problem,
@@ -16,7 +15,7 @@ from deepfp_jax.problem import (
     is_traced,
 )
 from deepfp_jax.registry import DEFAULT_METHOD
-from deepfp_jax.solution import Solution, Status
+from deepfp_jax.solution import Solution
 from deepfp_jax.units import Batch
 
 
@@ -52,6 +51,10 @@ def solve(
       trace: keep the weighted sum rate of every iteration.
       bound: for `fastfp`, "eigenvalue" (the default) or "frobenius".
 
+    With the default method and none of `iterations`, `tol`, `init` and `model`, a small, crowded
+    network at high SNR also gets 30 WMMSE iterations, whose answer is taken if clearly better.
+    JAX transformations skip that check.
+
     Returns:
       A `Solution` of NumPy arrays, or of JAX arrays under a JAX transformation.
 
@@ -81,7 +84,8 @@ def solve(
         flat = batch.to_user_units(batch.map_traced(plan, shared, double), batch.everything)
     else:
         batch = Batch(problem, given, np)
-        flat = _solve_on_host(batch, plan, shared, precision)
+        plain = method == DEFAULT_METHOD and all(x is None for x in (iterations, tol, init, model))
+        flat = host.solve_batch(problem, batch, plan, shared, precision, second_opinion=plain)
     return jax.tree.map(batch.unflatten, flat if trace else flat._replace(trace=None))
 
 
@@ -110,40 +114,6 @@ def _score(_: Shared, instance: Instance) -> jax.Array:
     with jax.default_matmul_precision("highest"):
         network = updates.make_network(instance.channels, instance.weights)
         return updates.rates(updates.receive(network, instance.start))
-
-
-def _solve_on_host(batch: Batch, plan: Plan, shared: Shared, precision: str | None) -> Solution:
-    if precision is None:
-        double = needs_double(plan.method, batch.peak_gains())
-    else:
-        double = np.full(batch.count, precision == "double")
-    real, complex_ = (float, complex) if precision == "double" else (np.float32, np.complex64)
-    cells, users, _, _, tx = batch.arrays.channels.shape[-5:]
-    out = Solution(
-        beamformers=np.empty((batch.count, cells, users, tx, plan.streams), complex_),
-        rates=np.empty((batch.count, cells, users), real),
-        wsr=np.empty(batch.count, real),
-        iterations=np.empty(batch.count, np.int32),
-        converged=np.empty(batch.count, bool),
-        status=np.zeros(batch.count, np.int32),
-        trace=np.empty((batch.count, plan.iterations + 1), real),
-    )
-
-    def store(indices: np.ndarray, solution: Solution) -> None:
-        for target, values in zip(out, batch.to_user_units(solution, indices), strict=True):
-            target[indices] = values
-
-    if not double.all():
-        batch.map_on_host(plan, shared, np.flatnonzero(~double), False, store)
-    if precision is None:
-        double |= out.status >= Status.NEEDS_DOUBLE
-    if double.any():
-        batch.map_on_host(plan, shared, np.flatnonzero(double), True, store)
-    for status in (Status.NEEDS_DOUBLE, Status.BREAKDOWN):
-        if (hit := np.flatnonzero(out.status == status)).size:
-            where = f"{hit.size} of {batch.count} problems, first at flat index {hit[0]}"
-            warnings.warn(f"{where}: {status.advice}", RuntimeWarning, stacklevel=3)
-    return out
 
 
 def _under_transformation(*values: Any) -> bool:

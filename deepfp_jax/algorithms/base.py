@@ -40,6 +40,7 @@ class Learned:
       shipped: names the file in `pretrained/` that serves a number of cells.
       final_steps: plain steps that follow the layers by default.
       loss: replaces LOSS_2; takes the architecture, parameters, network and history.
+      judged_by_rate: keep the parameters with the best validation rate, in place of the last.
     """
 
     layer: Callable[[Architecture], Any]
@@ -55,6 +56,7 @@ class Learned:
     scenario: str = "paper"
     cells: int = 7
     loss: Callable[..., Any] | None = None
+    judged_by_rate: bool = True
 
 
 @dataclasses.dataclass(frozen=True)

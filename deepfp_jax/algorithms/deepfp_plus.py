@@ -16,7 +16,7 @@ iterations past the last layer are WMMSE steps from it.
 2.34
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -30,9 +30,16 @@ from deepfp_jax.algorithms.deepfp_plus_features import Observation
 from deepfp_jax.linalg import scaled
 from deepfp_jax.updates import Beams, Network, Point
 
-Memory = tuple[Array, Beams]  # the network's state, and the previous beamformers
 _MESSAGE_WIDTH = 8
 _EARLY_LAYER_WEIGHT = 0.03
+_TWIN_DISTANCE = 1e-5
+_TWIN_HANDICAP = 0.02
+
+
+class Memory(NamedTuple):
+    state: Array  # the network's, per stream
+    previous: Beams
+    handicap: Array  # a factor on each user's amplitude, for one layer
 
 
 def _bounded(x: Array, limit: float) -> Array:
@@ -72,7 +79,7 @@ class Layer(nn.Module):
 
     @nn.compact
     def __call__(self, network: Network, point: Point, memory: Memory) -> tuple[Beams, Memory]:
-        state, previous = memory
+        state, previous, handicap = memory
         eta = inverses.closed_form_multiplier(network, point)
         seen = features.before_solve(network, point, eta)
 
@@ -95,10 +102,11 @@ class Layer(nn.Module):
             + scaled(plain - point.beams, _bounded(relax, 3)[..., None])
             + scaled(point.beams - previous, _bounded(momentum, 2)[..., None])
         )
-        gain = jnp.where(network.weights[..., None] > 0, jnp.exp(_bounded(gain, 4)), 0)
+        gain = jnp.where(network.weights[..., None] > 0, handicap * jnp.exp(_bounded(gain, 4)), 0)
         beams = updates.fill_power(scaled(beams, gain[..., None]))
         level = jnp.clip(_pool(seen, back_off + 4 * per_power * plain_power), -4, 0)
-        return scaled(beams, jnp.exp(level)[:, None, None, None]), (state, point.beams)
+        beams = scaled(beams, jnp.exp(level)[:, None, None, None])
+        return beams, Memory(state, point.beams, jnp.ones_like(handicap))
 
 
 def _solve(
@@ -115,11 +123,25 @@ def _solve(
     return updates.weighted_root(network, point) @ rows, leverage
 
 
+def _twin_handicap(network: Network) -> Array:
+    """Holds back all but one of a cell's identical users, whom no symmetric rule can separate."""
+    rows = network.serving.reshape(*network.weights.shape, -1)
+    products = rows @ rows.mT
+    sizes = jnp.diagonal(products, axis1=1, axis2=2)
+    both = sizes[:, :, None] + sizes[:, None]
+    twins = both - 2 * products < _TWIN_DISTANCE * both
+    mine, theirs = network.weights[:, :, None], network.weights[:, None]
+    earlier = jnp.tri(rows.shape[1], k=-1, dtype=bool)
+    outranked = twins & ((theirs > mine) | ((theirs == mine) & earlier))
+    return jnp.where(outranked.any(-1, keepdims=True), _TWIN_HANDICAP, 1).astype(rows.dtype)
+
+
 def memory(architecture: Architecture) -> Init:
-    return lambda _, point: (
-        jnp.zeros((point.sinr.size, architecture.hidden), point.sinr.dtype),
-        point.beams,
-    )
+    def init(network: Network, point: Point) -> Memory:
+        state = jnp.zeros((point.sinr.size, architecture.hidden), point.sinr.dtype)
+        return Memory(state, point.beams, _twin_handicap(network))
+
+    return init
 
 
 def loss(architecture: Architecture, params: Any, network: Network, history: Any) -> Array:

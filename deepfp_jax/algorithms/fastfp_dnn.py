@@ -57,5 +57,6 @@ METHOD = Method(
         learning_rate=0.001,
         bound_to=("tx", "streams"),
         loss=loss,
+        judged_by_rate=False,  # A prediction that is too low gives a higher rate.
     ),
 )

@@ -7,7 +7,7 @@ make the seven of the DeepFP paper, which also keeps the small inverses exact.
 Hu et al., IEEE Trans. Wireless Commun., 2021.
 
 Deviations, so that it works under path loss: the start is RZF in place of ZF; X starts at I and
-Z and O at zero; Z is in units of 1 / mean(diag B); every layer is scaled to the budget; and Adam
+Z at zero; Z is in units of 1 / mean(diag B); every layer is scaled to the budget; and Adam
 trains it.
 """
 
@@ -20,6 +20,9 @@ from deepfp_jax.algorithms import wmmse_sc
 from deepfp_jax.algorithms.base import Architecture, Learned, Method, one_cell_only
 from deepfp_jax.updates import Beams, Network, Point
 
+# Without offsets from the start, the diagonal step hands all power to the strongest user.
+_OFFSET_SPREAD = 0.08
+
 
 class Layer(nn.Module):
     architecture: Architecture
@@ -29,17 +32,19 @@ class Layer(nn.Module):
         _, users, streams, tx = point.beams.shape
         full = self.architecture
 
-        def trained(name: str, rows: int, used: int) -> Array:
+        def trained(name: str, rows: int, used: int, spread: float) -> Array:
             shape = (full.users, rows, full.tx)
-            return self.param(name, nn.initializers.zeros, shape, jnp.complex64)[:users, :used, :tx]
+            values = self.param(name, nn.initializers.normal(spread), shape, jnp.complex64)
+            return values[:users, :used, :tx]
 
+        x, z = (trained(name, full.tx, tx, 0.0) / full.tx**0.5 for name in "xz")
         eta = inverses.closed_form_multiplier(network, point)
         diagonal = eta + linalg.energy(updates.l_factor(network, point), -2)[0]
         target = updates.update_lambda(network, point)
         beams = (
-            (target + target @ trained("x", full.tx, tx)) * linalg.reciprocal(diagonal)
-            + target @ trained("z", full.tx, tx) * linalg.reciprocal(diagonal.mean())
-            + trained("o", full.streams, streams)
+            (target + target @ x) * linalg.reciprocal(diagonal)
+            + target @ z * linalg.reciprocal(diagonal.mean())
+            + trained("o", full.streams, streams, _OFFSET_SPREAD)
         )
         return updates.fill_power(beams), None
 
@@ -55,8 +60,8 @@ METHOD = Method(
         layers=6,
         final_steps=1,
         hidden=1,
-        steps=500,
-        learning_rate=1e-4,
+        steps=1000,
+        learning_rate=0.01,
         bound_to=("users", "tx", "streams"),
         cells=1,
     ),

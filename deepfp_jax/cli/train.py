@@ -47,7 +47,7 @@ class Command:
         evaluate = ["deepfp", "evaluate", "--checkpoint", str(out), *as_flags(channels)]
         terminal.show(
             f"Validation sum rate: {outcome.rows[0].validation_wsr:.3f} at the start, "
-            f"{best.validation_wsr:.3f} at step {best.step} (kept). "
+            f"{best.validation_wsr:.3f} at best, at step {best.step}. "
             f"Non-finite gradients skipped: {outcome.rows[-1].skipped}.\n"
             f"Evaluate it with:\n{shlex.join(evaluate + ['--held-out'] * ('data' in channels))}"
         )

@@ -137,7 +137,8 @@ class _Run:
     def _record(self, done: int, totals: list[tuple], seconds: float) -> None:
         current = dataclasses.replace(self.model, params=jax.device_get(self.state.params))
         score = float(np.mean([feed.validate(current) for feed in self.feeds]))
-        if all(score > row.validation_wsr for row in self.rows):
+        by_rate = models.learned_part(self.model.architecture.method).judged_by_rate
+        if not by_rate or all(score > row.validation_wsr for row in self.rows):
             self.state = self.state._replace(best_params=self.state.params)
         used = sum(int(count) for _, count in totals)
         before = self.rows[-1] if self.rows else None

@@ -91,7 +91,8 @@ class Plan:
 
     def _stages(self, params: Any) -> list[tuple]:
         """The learned layers, if any, then plain steps for the iterations that remain."""
-        method, layers, stages = self.method, 0, []
+        method, layers = self.method, 0
+        stages: list[tuple] = []
         if method.learned and self.architecture:
             layers = min(self.architecture.layers, self.iterations)
             module = method.learned.layer(self.architecture)

@@ -80,8 +80,7 @@ def save_model(model: Model, path: Path) -> None:
         "architecture": dataclasses.asdict(model.architecture),
         "command": model.command,
     }
-    with storage.atomic(path) as temporary:
-        np.savez(temporary, **{_HEADER: json.dumps(header)}, **_by_name(model.params))
+    storage.write_arrays(path, {_HEADER: json.dumps(header), **_by_name(model.params)})
 
 
 def load_model(path: str | os.PathLike) -> Model:
@@ -108,7 +107,7 @@ def shipped_model(method: str, cells: int) -> Model:
 
 
 def _read(path: Path) -> Model:
-    with storage.reading(path, "a model"), np.lib.npyio.NpzFile(path) as archive:
+    with storage.read_arrays(path, "a model") as archive:
         if _HEADER not in archive:
             raise InputError(f"{path} is not a model; give a folder that `deepfp train` wrote")
         header = json.loads(str(archive[_HEADER]))

@@ -10,8 +10,8 @@ import numpy as np
 from deepfp_jax import models, registry
 from deepfp_jax.algorithms.base import Architecture, Method
 from deepfp_jax.driver import Plan
-from deepfp_jax.errors import InputError, require_choice, require_count
-from deepfp_jax.problem import Problem, Sizes, as_beamformers
+from deepfp_jax.errors import InputError, require_choice, require_count, require_positive
+from deepfp_jax.problem import Problem, Sizes, as_beamformers, is_traced
 
 _DEFAULT_ITERATIONS = 100
 _ITERATION_CAP_WITH_TOL = 1000
@@ -98,12 +98,19 @@ def key_data(key: Any) -> Any:
         require_count("key", key or 0, least=0)
         return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)
     try:
-        data = jax.random.key_data(key)
+        data: Any = jax.random.key_data(key)
     except (TypeError, ValueError):
         data = np.empty(0)
     if data.shape != (2,):
         raise InputError("key is not a seed or one key; give an integer or jax.random.key(seed)")
     return data
+
+
+def tolerance(tol: Any) -> Any:
+    if tol is None or is_traced(tol):
+        return tol
+    require_positive("tol", tol)
+    return np.float32(tol)
 
 
 def _bounded_fastfp(name: str, bound: str) -> Method:

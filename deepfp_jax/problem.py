@@ -173,7 +173,7 @@ def as_beamformers(name: str, values: Any, problem: Problem) -> Any:
 
 def _as_array(name: str, values: Any, kinds: str) -> Any:
     if is_traced(values):
-        array = jax.numpy.asarray(values)
+        array: Any = jax.numpy.asarray(values)
     else:
         try:
             array = np.asarray(values)

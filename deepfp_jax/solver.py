@@ -8,12 +8,8 @@ import numpy as np
 
 from deepfp_jax import host, planning, updates
 from deepfp_jax.driver import Instance, Shared
-from deepfp_jax.errors import InputError, require_choice, require_positive
-from deepfp_jax.problem import (
-    Problem,
-    as_beamformers,
-    is_traced,
-)
+from deepfp_jax.errors import InputError, require_choice
+from deepfp_jax.problem import Problem, as_beamformers, is_traced
 from deepfp_jax.registry import DEFAULT_METHOD
 from deepfp_jax.solution import Solution
 from deepfp_jax.units import Batch
@@ -64,9 +60,6 @@ def solve(
     _require_problem(problem)
     if precision is not None:
         require_choice("precision", precision, ("single", "double"))
-    if tol is not None and not is_traced(tol):
-        require_positive("tol", tol)
-        tol = np.float32(tol)
     plan, params, given = planning.make_plan(
         problem,
         method,
@@ -77,7 +70,7 @@ def solve(
         model=model,
         bound=bound,
     )
-    shared = Shared(params, planning.key_data(key), tol)
+    shared = Shared(params, planning.key_data(key), planning.tolerance(tol))
     if _under_transformation(problem, given, shared):
         batch = Batch(problem, given, jnp)
         double = _traced_double(precision, batch.arrays.channels)

@@ -96,6 +96,13 @@ def reading(path: Path, what: str) -> Iterator[None]:
         ) from None
 
 
+@contextlib.contextmanager
+def read_arrays(path: Path, what: str) -> Iterator[Any]:
+    """An open `.npz` archive. Nothing in it is unpickled."""
+    with reading(path, what), path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+        yield archive
+
+
 def require_version(path: Path, found: Any, supported: int) -> None:
     if found > supported:
         raise InputError(

@@ -38,7 +38,7 @@ def loss(architecture: Architecture, params: Any, network: Network, history: Any
     def error(inputs: tuple) -> Array:
         layer, beams = inputs
         point = updates.receive(network, beams)
-        guess = Layer(architecture).apply({"params": layer}, network, point, method="predict")
+        guess: Any = Layer(architecture).apply({"params": layer}, network, point, method="predict")
         return jnp.log(guess + 1e-20) - jnp.log(fastfp.lambda_max(network, point) + 1e-20)
 
     visited = jax.lax.stop_gradient(history.beams[:-1])

@@ -49,7 +49,7 @@ class ChannelFile:
             layout or stored.get("layout"), self._array.shape, contents.origin, self.name
         )
         require_size(shape.users, shape.size("bs"), shape.size("rx"), shape.size("tx"))
-        self.power = stored.get("power") if power is None else power
+        self.power: Any = stored.get("power") if power is None else power
         self.noise = stored.get("noise") if noise is None else noise
         if self.power is None or self.noise is None:
             raise InputError(

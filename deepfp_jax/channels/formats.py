@@ -188,7 +188,8 @@ def _mapped(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype) ->
             raise InputError(f"{path} is truncated: its header promises more; copy it again")
         with path.open("rb") as file:
             mapping = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        source = np.ndarray(shape, dtype, mapping, offset)[(*region, ...)]
+        whole: Any = np.ndarray(shape, dtype, mapping, offset)
+        source = whole[(*region, ...)]
         target = np.empty(source.shape, dtype)
         # A region along the last axes is scattered over the whole file: copy it in pieces.
         spans = [n * stride for n, stride in zip(source.shape, source.strides, strict=True)]

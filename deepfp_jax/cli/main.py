@@ -46,7 +46,7 @@ class Cluster:
             raise InputError("several hosts need both --coordinator HOST:PORT and --processes N")
         import jax
 
-        if jax.config.jax_num_cpu_devices < 0:
+        if jax.config.values["jax_num_cpu_devices"] < 0:
             runtime.use_all_cores()
         runtime.use_compilation_cache()
         if self.coordinator is not None:

@@ -186,10 +186,10 @@ def _first_model(config: TrainConfig, source: Source) -> Model:
     shape = {k: v for k, v in given(config).items() if k in ("layers", "hidden", "features")}
     if config.init_from is None:
         learned = models.learned_part(method)
-        shape = {"layers": learned.layers, "hidden": learned.hidden, "features": "scaled"} | shape
-        architecture = Architecture(
-            method, users=sizes.users, tx=sizes.tx, streams=streams, **shape
+        usual = Architecture(
+            method, learned.layers, learned.hidden, "scaled", sizes.users, sizes.tx, streams
         )
+        architecture = dataclasses.replace(usual, **shape)
         return Model(architecture, models.initial_params(architecture, config.seed or 0))
     path = None if config.init_from == "shipped" else config.init_from
     model = planning.choose_model(method, path, sizes, streams)

@@ -114,7 +114,7 @@ class Lab:
                 )
             arrays = {"wsr": wsr, "trace": trace, "seconds": seconds}
             storage.write_arrays(path, arrays | {"format_version": CACHE_VERSION})
-        with storage.reading(path, "cached rates"), np.lib.npyio.NpzFile(path) as stored:
+        with storage.read_arrays(path, "cached rates") as stored:
             return Measured(entry, stored["wsr"], stored["trace"], float(stored["seconds"]))
 
 

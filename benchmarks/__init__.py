@@ -1,0 +1,1 @@
+"""Benchmarks of speed, memory and rate. See docs/performance.md."""

@@ -1,0 +1,57 @@
+"""`python -m benchmarks [SECTION ...]`: speed and memory on whichever backend JAX has."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import tyro
+
+import deepfp_jax as dfp
+from benchmarks import processes, speed
+from deepfp_jax import plotting, runtime, storage, terminal
+
+SECTIONS = {
+    "latency": speed.latency,
+    "throughput": speed.throughput,
+    "numpy": speed.against_numpy,
+    "time-to-rate": speed.time_to_rate,
+    "training": speed.training,
+    "growth": speed.growth,
+    "compile": speed.compile_time,
+    "startup": processes.startup,
+    "memory": processes.memory,
+    "files": processes.files,
+}
+
+
+def plot_growth(report: dict[str, Any], out: Path) -> None:
+    for axis, values in speed.GROWTH.items():
+        path = out / f"growth-{axis.replace('_', '-')}.png"
+        with plotting.figure(path, axis.replace("_", " "), "Time for one problem (ms)") as axes:
+            for name, times in report[axis].items():
+                axes.loglog(values, list(times.values()), "o-", c=plotting.colour(name), label=name)
+            axes.set_xticks([], minor=True)
+            axes.set_xticks(values, map(str, values))
+
+
+def main(
+    sections: tuple[str, ...] = (), /, out: Path = Path("results/benchmarks"), rounds: int = 7
+) -> None:
+    """Runs the named sections, or all, and writes speed.json and plots. Keep the machine idle."""
+    if unknown := set(sections) - set(SECTIONS):
+        raise SystemExit(
+            f"error: unknown section {unknown.pop()}; choose from {', '.join(SECTIONS)}"
+        )
+    storage.prepare_folder(out)
+    dfp.use_all_cores()
+    report: dict[str, Any] = {"format_version": 1, "machine": runtime.describe_machine()}
+    for name in sections or SECTIONS:
+        report[name] = SECTIONS[name](rounds)
+        terminal.show(f"{name}: {json.dumps(report[name])}")
+        storage.write_text(out / "speed.json", json.dumps(report, indent=2) + "\n")
+    if "growth" in report:
+        plot_growth(report["growth"], out)
+
+
+if __name__ == "__main__":
+    tyro.cli(main)

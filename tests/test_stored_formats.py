@@ -1,0 +1,74 @@
+"""What a release stored keeps opening. Never regenerate a fixture; add a new one."""
+
+import json
+import shutil
+
+import jax
+import numpy as np
+import pytest
+from scipy import io
+
+import deepfp_jax as dfp
+from deepfp_jax import models, registry
+from tests.support import FIXTURES, ROOT
+
+
+@pytest.fixture
+def run(tmp_path):
+    """A run that was stopped after 2 of its 4 steps."""
+    return shutil.copytree(FIXTURES / "run-v1", tmp_path / "run")
+
+
+def test_channels_model_and_result_v1_agree():
+    problem = dfp.load_channels(FIXTURES / "channels-v1.npz").problem
+    found = dfp.solve(problem, "deepfp", model=FIXTURES / "model-v1.npz", init="matched")
+    for result in (np.load(FIXTURES / "result-v1.npz"), io.loadmat(FIXTURES / "result-v1.mat")):
+        assert result["format_version"] == 1
+        np.testing.assert_allclose(found.beamformers, result["beamformers"], atol=1e-3)
+        np.testing.assert_allclose(found.wsr, result["wsr"].ravel(), rtol=1e-4)
+
+
+def test_run_v1_resumes_to_the_model_of_its_unbroken_twin(run, cli):
+    cli("train", "--resume", "--out", run)
+    ours, twin = (dfp.load_model(path).params for path in (run, FIXTURES / "model-v1.npz"))
+    for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(twin), strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-5)
+
+
+def test_newer_versions_ask_for_an_upgrade(run, refusal, tmp_path):
+    record = run / "checkpoints" / "2" / "record" / "metadata"
+    for path in (record, run / "run.json"):
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
+        assert "upgrade" in refusal("train", "--resume", "--out", run)
+    stored = dict(np.load(run / "model.npz"))
+    header = json.loads(str(stored["deepfp_model"])) | {"format_version": 2}
+    np.savez(run / "model.npz", **stored | {"deepfp_model": json.dumps(header)})
+    assert "upgrade" in refusal("evaluate", "--checkpoint", run)
+    newer = dict(np.load(FIXTURES / "channels-v1.npz")) | {"deepfp_channels_version": 2}
+    np.savez(tmp_path / "g.npz", **newer)
+    assert "upgrade" in refusal("solve", tmp_path / "g.npz")
+
+
+def test_damage_is_named_and_nothing_is_deleted(run, refusal):
+    for path in (run / "checkpoints" / "2" / "state").rglob("*"):
+        if path.is_file():
+            path.write_bytes(path.read_bytes()[:20])
+    before = set(run.rglob("*"))
+    assert "damaged" in refusal("train", "--resume", "--out", run)
+    assert set(run.rglob("*")) == before
+    stored = dict(np.load(run / "model.npz"))
+    name = "mlp/ComplexDense_0/bias"
+    for values in (stored[name][:1], stored[name] * np.nan):
+        np.savez(run / "model.npz", **stored | {name: values})
+        assert "damaged" in refusal("evaluate", "--checkpoint", run)
+    (run / "model.npz").write_bytes((run / "model.npz").read_bytes()[:500])
+    assert "damaged" in refusal("evaluate", "--checkpoint", run)
+    assert "not a model" in refusal("evaluate", "--checkpoint", FIXTURES / "channels-v1.npz")
+
+
+def test_shipped_models_are_whole_small_and_name_their_command():
+    folder = ROOT / "deepfp_jax" / "pretrained"
+    assert sum(path.stat().st_size for path in folder.iterdir()) < 12e6
+    for method in (name for name in dfp.methods() if registry.lookup(name).learned):
+        for name in {models.learned_part(method).shipped(cells) for cells in (1, 7)}:
+            assert f"--method {method} " in dfp.load_model(folder / f"{name}.npz").command

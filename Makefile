@@ -8,7 +8,7 @@ evaluate: $(VENV)/.installed
 	$(BIN)/python evaluate.py --cells 7
 
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest -q -n 2 --dist loadgroup
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

@@ -138,10 +138,11 @@ class Plan:
         beams, rates, wsr = state.kept
         converged = state.converged | (self.method.step is None)
         status = jnp.where(converged | (tol is None), Status.OK, Status.ITERATION_LIMIT)
+        gain = linalg.energy(network.channels, -1).max()
         if wsr.dtype == jnp.float32:
-            gain = linalg.energy(network.channels, -1).max()
             status = jnp.where(needs_double(self.method, gain), Status.NEEDS_DOUBLE, status)
-        status = jnp.where(state.broken, Status.BREAKDOWN, status).astype(jnp.int32)
+        broken = state.broken | ~jnp.isfinite(gain)  # Overflow can also end in finite zeros.
+        status = jnp.where(broken, Status.BREAKDOWN, status).astype(jnp.int32)
         trace = jnp.nan_to_num(history.wsr, nan=0, posinf=0)
         if self.method.keeps_best:
             trace = lax.cummax(trace)

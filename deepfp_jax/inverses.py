@@ -51,7 +51,7 @@ def exact_update(network: Network, point: Point) -> Beams:
 
 
 def _among_streams(factor: Factor) -> bool:
-    return factor.shape[-2] < factor.shape[-1]
+    return factor.shape[-2] <= factor.shape[-1]
 
 
 def _system(factor: Factor, own: Array) -> tuple[Array, Array | None]:

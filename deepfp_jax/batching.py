@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 AXIS = "problems"
 # Channel entries that one device takes per call: enough to hide the cost of the call.
-_ENTRIES_PER_CALL = 2**18
+_ENTRIES_PER_CALL = 5 * 2**16
 _MAX_PER_DEVICE = 8
 _CALLS_IN_FLIGHT = 3
 # Past this many channel entries, a CPU is faster on one problem at a time, which stays in cache.
@@ -78,7 +78,8 @@ def map_in_chunks(
     per_device = min(_ENTRIES_PER_CALL * roominess // entries, _MAX_PER_DEVICE * roominess)
     size = 1 if alone else mesh.size * max(per_device, 1)
     program = _program(function, mesh, entries, may_stop)
-    shared = place(shared, mesh, sharded=False)
+    if not alone:  # For one call, `jit` moves the arrays faster by itself.
+        shared = place(shared, mesh, sharded=False)
     pending: collections.deque = collections.deque()
 
     def collect() -> tuple[np.ndarray, Any]:
@@ -87,7 +88,9 @@ def map_in_chunks(
 
     for first in range(0, len(indices), size):
         chunk = indices[first : first + size]
-        batch = place(load(np.resize(chunk, size)), mesh, sharded=True)
+        batch = load(np.resize(chunk, size))
+        if not alone:
+            batch = place(batch, mesh, sharded=True)
         pending.append((chunk, program(shared, batch)))
         if len(pending) >= _CALLS_IN_FLIGHT:
             yield collect()

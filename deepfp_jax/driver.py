@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from deepfp_jax import linalg, starts, updates
+from deepfp_jax import starts, updates
 from deepfp_jax.algorithms.base import Architecture, Method, Step
 from deepfp_jax.solution import Solution, Status
 from deepfp_jax.updates import Beams, Network, Point
@@ -138,7 +138,7 @@ class Plan:
         beams, rates, wsr = state.kept
         converged = state.converged | (self.method.step is None)
         status = jnp.where(converged | (tol is None), Status.OK, Status.ITERATION_LIMIT)
-        gain = linalg.energy(network.channels, -1).max()
+        gain = jnp.square(network.by_station).sum(-1).max()
         if wsr.dtype == jnp.float32:
             status = jnp.where(needs_double(self.method, gain), Status.NEEDS_DOUBLE, status)
         broken = state.broken | ~jnp.isfinite(gain)  # Overflow can also end in finite zeros.

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
 Axes = int | tuple[int, ...]
+_SHORT_AXIS = 4
 
 
 def adjoint(x: Inexact[Array, "*batch m n"]) -> Inexact[Array, "*batch n m"]:
@@ -51,6 +52,15 @@ def scaled(x: Array, factor: Array) -> Array:
 def unit(x: Array, axis: Axes) -> Array:
     """x at unit norm; zero stays zero."""
     return scaled(x, inverse_sqrt(energy(x, axis, keepdims=True)))
+
+
+def small_product(
+    a: Complex[Array, "*batch m k"], b: Complex[Array, "*batch k n"]
+) -> Complex[Array, "*batch m n"]:
+    """a @ b. For a short k, one fused loop is several times faster than a call per matrix."""
+    if a.shape[-1] > _SHORT_AXIS:
+        return a @ b
+    return (a[..., None] * b[..., None, :, :]).sum(-2)
 
 
 def split(x: Complex[Array, "*batch n"]) -> Float[Array, "*batch 2*n"]:

@@ -127,8 +127,8 @@ def normalise(arrays: Arrays, double: bool, xp: Any) -> tuple[Any, Any]:
     real, complex_ = (np.float64, np.complex128) if double else (np.float32, np.complex64)
     scale = amplitude(arrays.power, xp)[..., None, None, :] / xp.sqrt(arrays.noise)[..., None]
     if not double and arrays.channels.dtype in (np.float32, np.complex64):
-        scale = scale.astype(real)
-    channels = (arrays.channels * scale[..., None, None]).astype(complex_)
+        scale = scale.astype(arrays.channels.dtype)
+    channels = (arrays.channels * scale[..., None, None]).astype(complex_, copy=False)
     largest = arrays.weights.max(axis=(-2, -1), keepdims=True)
     return channels, (arrays.weights / xp.where(largest > 0, largest, 1)).astype(real)
 

@@ -111,7 +111,7 @@ def _score(_: Shared, instance: Instance) -> jax.Array:
 
 def _under_transformation(*values: Any) -> bool:
     # Inside `jit`, even an operation on constants gives a tracer.
-    return is_traced(values) or is_traced(jax.device_put(np.float32(0)))
+    return is_traced(values) or is_traced(jnp.negative(np.float32(0)))
 
 
 def _traced_double(precision: str | None, channels: Any) -> bool:

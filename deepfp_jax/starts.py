@@ -26,7 +26,7 @@ def strongest_modes(network: Network, streams: int) -> Beams:
     def square(_: int, matrix: Array) -> Array:
         trace = jnp.trace(matrix.real, axis1=-2, axis2=-1)
         matrix = scaled(matrix, linalg.reciprocal(trace)[..., None, None])
-        return matrix @ matrix
+        return linalg.small_product(matrix, matrix)
 
     def peel(rest: Array, _: None) -> tuple[Array, Array]:
         projector = lax.fori_loop(0, _SQUARINGS, square, rest @ adjoint(rest))

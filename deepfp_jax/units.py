@@ -41,6 +41,8 @@ class Batch:
         leading = self.shape or (1,)
         if self.xp is jnp:
             return array.reshape(-1, *array.shape[len(leading) :])
+        if len(leading) == 1 and (np.diff(indices) == 1).all():
+            return array[indices[0] : indices[-1] + 1]  # A view, where indexing would copy.
         return array[np.unravel_index(indices, leading)]
 
     def unflatten(self, array: Any) -> Any:

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from deepfp_jax import linalg
-from deepfp_jax.linalg import adjoint, energy, scaled
+from deepfp_jax.linalg import adjoint, energy, scaled, small_product
 from deepfp_jax.problem import amplitude
 
 Beams = Complex[Array, "cell user stream tx"]
@@ -80,9 +80,10 @@ def receive(network: Network, beams: Beams) -> Point:
     is_own = jnp.repeat(user, streams) == user[:, None, None]
     interference = jnp.where(is_own, 0, received).reshape(cells, users, 2 * rx, -1)
     whiten = linalg.root_of_identity_plus_gram(interference).inverse
-    whitened = adjoint(whiten @ signal)
+    whitened = adjoint(small_product(whiten, signal))
     root = linalg.root_of_identity_plus_gram(linalg.stack(whitened))
-    return Point(beams, interference, root.inverse @ whitened @ whiten, *root)
+    combiners = small_product(small_product(root.inverse, whitened), whiten)
+    return Point(beams, interference, combiners, *root)
 
 
 def rates(point: Point) -> Float[Array, "cell user"]:
@@ -96,7 +97,7 @@ def weighted_sum_rate(network: Network, point: Point) -> Float[Array, ""]:
 
 def update_y(point: Point) -> Complex[Array, "cell user stream rx"]:
     """(9): Y = D^-1 H V, as Y^H."""
-    return adjoint(point.root_inverse) @ point.combiners
+    return small_product(adjoint(point.root_inverse), point.combiners)
 
 
 def update_gamma(point: Point) -> Complex[Array, "cell user stream stream"]:
@@ -146,7 +147,8 @@ def ascent_direction(network: Network, point: Point) -> Beams:
     cells, _, _, rx, _ = network.channels.shape
     weights = network.weights[..., None, None]
     benefit = linalg.times_split(scaled(update_y(point), weights), network.serving)
-    price = linalg.real_form(scaled(adjoint(point.combiners) @ point.combiners, weights))
+    price = small_product(adjoint(point.combiners), point.combiners)
+    price = linalg.real_form(scaled(price, weights))
     # Negating the lower half conjugates the product, for the transpose that follows.
     price *= jnp.repeat(jnp.array([1, -1], price.dtype), rx)[:, None]
     priced = (price @ point.interference).reshape(weights.size, 2, rx, cells, -1)

@@ -93,7 +93,11 @@ def deepfp(batch: Batch, v: np.ndarray, params: Any) -> np.ndarray:
         rows = [_herm(x).reshape(batch.count * batch.everyone.size, -1) for x in (v, g)]
         norms = [np.sqrt(np.vecdot(x, x).real[:, None] + 1e-20) for x in rows]
         units = [x / norm for x, norm in zip(rows, norms, strict=True)]
-        x = np.hstack([*units, *map(np.log, norms), np.vecdot(*units).real[:, None]])
+        cell_g = np.linalg.norm(g, axis=(-2, -1)).ravel()
+        cell_overlap = (v.conj() * g).real.sum((-2, -1)) / np.linalg.norm(v, axis=(-2, -1))
+        cell = np.stack([np.log(cell_g), cell_overlap.ravel() / cell_g], -1).repeat(batch.users, 0)
+        scalars = [*map(np.log, norms), np.vecdot(*units).real[:, None], cell]
+        x = np.hstack([0.05 * units[0], 0.05 * units[1], *scalars])
         for depth, weights in enumerate(dense):
             x = x @ weights["kernel"][layer] + weights["bias"][layer]
             if depth < 2:

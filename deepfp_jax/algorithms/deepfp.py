@@ -6,8 +6,9 @@ Each layer has its own complex-valued MLP: two hidden layers, ReLU on both parts
 Nothing of size N_t x N_t is formed. Iterations past the last layer are FastFP steps.
 
 `features="paper"` feeds the flattened V and G, and reads the output as 1 / lambda, as the
-authors' program does. `features="scaled"` feeds V / |V|, G / |G|, log |V|, log |G| and their
-cosine, and steps by 0.2 exp(output) / |G|. Fewer antennas or streams are padded with zeros.
+authors' program does. `features="scaled"` feeds V / |V| and G / |G|, damped; log |V|, log |G| and
+their cosine; and log |G| and the cosine of the whole cell, whose users share one budget. It steps
+by 0.2 exp(output) / |G|. Fewer antennas or streams are padded with zeros.
 """
 
 import flax.linen as nn
@@ -23,6 +24,8 @@ FEATURES = ("scaled", "paper")
 _BASE_STEP = 0.2
 _PAPER_FIRST_STEP = 0.1
 _NEGLIGIBLE_ENERGY = 1e-20
+# Single entries of V and G say little about the step; undamped, their noise drowns the scalars.
+_VECTOR_DAMPING = 0.05
 
 
 class ComplexDense(nn.Module):
@@ -68,12 +71,19 @@ def scaled_features(
         linalg.energy(x, PER_USER) + _NEGLIGIBLE_ENERGY for x in (beams, direction)
     )
     per_v, per_g = lax.rsqrt(v_energy), lax.rsqrt(g_energy)
-    cosine = linalg.inner(beams, direction, PER_USER) * per_v * per_g
-    scalars = jnp.stack([jnp.log(v_energy) / 2, jnp.log(g_energy) / 2, cosine], axis=-1)
+    overlap = linalg.inner(beams, direction, PER_USER)
+    cell_v, cell_g, cell_overlap = (x.sum(-1, keepdims=True) for x in (v_energy, g_energy, overlap))
+    scalars = jnp.broadcast_arrays(
+        jnp.log(v_energy) / 2,
+        jnp.log(g_energy) / 2,
+        overlap * per_v * per_g,
+        jnp.log(cell_g) / 2,
+        cell_overlap * lax.rsqrt(cell_v) * lax.rsqrt(cell_g),
+    )
     parts = [
-        linalg.scaled(flatten(architecture, beams), per_v[..., None]),
-        linalg.scaled(flatten(architecture, direction), per_g[..., None]),
-        scalars.astype(beams.dtype),
+        linalg.scaled(flatten(architecture, beams), _VECTOR_DAMPING * per_v[..., None]),
+        linalg.scaled(flatten(architecture, direction), _VECTOR_DAMPING * per_g[..., None]),
+        jnp.stack(scalars, axis=-1).astype(beams.dtype),
     ]
     return jnp.concatenate(parts, axis=-1), per_g
 

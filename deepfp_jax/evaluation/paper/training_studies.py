@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from deepfp_jax import models
 from deepfp_jax.evaluation import tables
 from deepfp_jax.evaluation.compare import YARDSTICKS, Entry
 from deepfp_jax.evaluation.paper.lab import Claim, Lab, Section
@@ -61,13 +62,13 @@ def features(lab: Lab) -> Section:
     section = Section(
         "The paper's literal input",
         "`--features paper` against the shipped `--features scaled`, "
-        + ("after a few steps." if quick else "both with the default steps of `deepfp train`.")
+        + ("after a few steps." if quick else "both trained for the same steps.")
         + f" {lab.budget.main_samples} test problems.",
         [],
     )
     for cells in lab.some((1, 7)):
-        steps = lab.budget.model_steps if quick else None
-        literal = lab.train(features="paper", cells=cells, steps=steps).model
+        budget = {"steps": lab.budget.model_steps} if quick else _shipped_budget(cells)
+        literal = lab.train(features="paper", cells=cells, **budget).model
         entries = [Entry("deepfp", model=literal), Entry("deepfp"), *YARDSTICKS]
         rows = tables.summarise(lab.measure(entries, lab.budget.main_samples, True, cells=cells))
         for name, row in zip(("paper", "scaled"), rows, strict=False):
@@ -81,6 +82,12 @@ def features(lab: Lab) -> Section:
                 }
             )
     return section
+
+
+def _shipped_budget(cells: int) -> dict[str, Any]:
+    words = models.shipped_model("deepfp", cells).command.split()
+    flags = {"steps": "--steps", "validation_size": "--validation-size"}
+    return {name: int(words[words.index(flag) + 1]) for name, flag in flags.items()}
 
 
 def _study(lab: Lab, **settings: Any) -> Outcome:

@@ -49,11 +49,11 @@ def _against_matmul(problem: dfp.Problem, rounds: int) -> dict[str, Any]:
 
 
 def latency(rounds: int) -> dict[str, Any]:
-    return _against_matmul(paper_problems(1), 3 * rounds)
+    return _against_matmul(paper_problems(1), 2 * rounds)
 
 
 def throughput(rounds: int) -> dict[str, Any]:
-    return _against_matmul(paper_problems(64), 3 * rounds)
+    return _against_matmul(paper_problems(64), 2 * rounds)
 
 
 def against_numpy(rounds: int) -> dict[str, Any]:
@@ -79,7 +79,7 @@ def against_numpy(rounds: int) -> dict[str, Any]:
                 "jax": partial(dfp.solve, problem, name, init=start),
                 "numpy": partial(in_numpy, version),
             }
-            times = race(pair, max(rounds // 2, 1))
+            times = race(pair, rounds if name == "deepfp" else max(rounds // 2, 1))
             report[f"{name}, batch of {count}"] = {
                 "ms_per_problem": 1e3 * times["jax"] / count,
                 "times_faster_than_numpy": times["numpy"] / times["jax"],

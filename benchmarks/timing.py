@@ -12,7 +12,8 @@ import deepfp_jax as dfp
 from deepfp_jax.channels.scenarios import PRESETS
 from deepfp_jax.channels.sources import ScenarioSource
 
-_SECONDS_PER_TURN = 0.1
+# Long enough for threads to spread over the cores again after a single-threaded contender.
+_SECONDS_PER_TURN = 0.4
 
 
 def paper_source(**changes: Any) -> ScenarioSource:

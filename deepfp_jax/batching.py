@@ -17,6 +17,8 @@ _MAX_PER_DEVICE = 8
 _CALLS_IN_FLIGHT = 3
 # Past this many channel entries, a CPU is faster on one problem at a time, which stays in cache.
 _VECTORISE_UP_TO = 2**12
+# Handing half of a short loop to another thread costs more than the loop.
+_UNSPLIT_LOOPS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 def mesh_of(devices: int) -> Mesh:
@@ -49,7 +51,8 @@ def _program(function: Callable, mesh: Mesh, entries: int, may_stop: bool) -> Ca
         return map_on_device(functools.partial(function, shared), batch, entries, may_stop)
 
     if mesh.size == 1:
-        return jax.jit(block)
+        small = jax.default_backend() == "cpu" and entries <= _ENTRIES_PER_CALL
+        return jax.jit(block, compiler_options=_UNSPLIT_LOOPS if small else None)
     split = PartitionSpec(AXIS)
     sharded = jax.shard_map(
         block, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False

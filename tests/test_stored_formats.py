@@ -1,6 +1,7 @@
 """What a release stored keeps opening. Never regenerate a fixture; add a new one."""
 
 import json
+import re
 import shutil
 
 import jax
@@ -10,6 +11,9 @@ from scipy import io
 
 import deepfp_jax as dfp
 from deepfp_jax import models, registry
+from deepfp_jax.evaluation import compare
+from deepfp_jax.evaluation.paper import report
+from deepfp_jax.evaluation.paper.lab import BUDGETS, Claim, Section
 from tests.support import FIXTURES, ROOT
 
 
@@ -33,6 +37,22 @@ def test_run_v1_resumes_to_the_model_of_its_unbroken_twin(run, cli):
     ours, twin = (dfp.load_model(path).params for path in (run, FIXTURES / "model-v1.npz"))
     for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(twin), strict=True):
         np.testing.assert_allclose(a, b, atol=1e-5)
+
+
+def test_reproduce_cache_v1_is_reused_beside_new_sections(tmp_path, monkeypatch):
+    cache = shutil.copytree(FIXTURES / "reproduce-v1", tmp_path / "cache")
+    (tmp_path / "table-2.csv").touch()
+
+    def from_the_cache(lab):
+        (fastfp,) = lab.measure([compare.Entry("fastfp")], 4, timed=True, cells=1)
+        claim = Claim("Four problems", np.count_nonzero(fastfp.wsr > 1) == np.int64(4), "")
+        return Section("New", "", [{"rate": fastfp.wsr.mean()}], claims=[claim])
+
+    monkeypatch.setattr(compare, "measure", lambda *_: pytest.fail("measured again"))
+    monkeypatch.setitem(report.EXPERIMENTS, "users", from_the_cache)
+    text = report.reproduce(["users"], BUDGETS["quick"], tmp_path, cache).read_text()
+    assert "## Table II: one cell" in text
+    assert re.search(r"Four problems +\| yes", text)
 
 
 def test_newer_versions_ask_for_an_upgrade(run, refusal, tmp_path):

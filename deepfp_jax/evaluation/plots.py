@@ -21,6 +21,11 @@ def _style(item: Measured) -> dict:
     return {"label": item.entry.label, "color": colour(item.entry.method)}
 
 
+def _outline(item: Measured) -> dict:
+    """`deepfp-plus` is dashed, since it would hide WMMSE."""
+    return _style(item) | {"linestyle": "--" if item.entry.method == "deepfp-plus" else "-"}
+
+
 def rate_against_iteration(measured: Sequence[Measured], path: Path, title: str = "") -> None:
     with figure(path, "Iteration or layer", RATE, title) as axes:
         for item in measured:
@@ -51,7 +56,7 @@ def rate_against_time(measured: Sequence[Measured], path: Path, title: str = "")
 def cdf(measured: Sequence[Measured], path: Path, title: str = "") -> None:
     with figure(path, RATE, "Share of problems", title) as axes:
         for item in measured:
-            axes.ecdf(item.wsr, **_style(item))
+            axes.ecdf(item.wsr, **_outline(item))
 
 
 def histogram(measured: Sequence[Measured], path: Path, title: str = "") -> None:
@@ -59,4 +64,4 @@ def histogram(measured: Sequence[Measured], path: Path, title: str = "") -> None
     edges = np.histogram_bin_edges(everything, int(len(measured[0].wsr) ** 0.5) + 2)
     with figure(path, RATE, "Problems", title) as axes:
         for item in measured:
-            axes.hist(item.wsr, edges, histtype="step", linewidth=1.4, **_style(item))
+            axes.hist(item.wsr, edges, histtype="step", linewidth=1.4, **_outline(item))

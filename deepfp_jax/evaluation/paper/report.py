@@ -43,7 +43,8 @@ def reproduce(names: Sequence[str], budget: Budget, out: Path, cache: Path) -> P
         section = EXPERIMENTS[name](lab)
         storage.write_csv(out / f"{name}.csv", section.data)
         stored = dataclasses.asdict(section) | {"format_version": CACHE_VERSION, "data": []}
-        storage.write_text(_section_path(lab, name), json.dumps(stored))
+        text = json.dumps(stored, default=lambda numpy_scalar: numpy_scalar.item())
+        storage.write_text(_section_path(lab, name), text)
         storage.write_text(out / REPORT, _render(lab))
     return out / REPORT
 

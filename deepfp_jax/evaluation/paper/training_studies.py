@@ -23,7 +23,7 @@ def batch_size(lab: Lab) -> Section:
 def strategies(lab: Lab) -> Section:
     section, best = _curves(lab, "stage", ["supervised", "unsupervised", "hybrid"], "seconds")
     section.method += " The time includes making the labels."
-    evidence = ", ".join(f"{stage} {rate:.3f}" for stage, rate in best.items())
+    evidence = ", ".join(f"{stage} {rate:.3f}" for stage, rate in best.items()) + "; one seed"
     wins = best["hybrid"] > 1.001 * max(best["supervised"], best["unsupervised"])
     section.claims = [Claim("Hybrid training beats both stages alone (by 0.1%)", wins, evidence)]
     return section
@@ -95,7 +95,8 @@ def _study(lab: Lab, **settings: Any) -> Outcome:
 
 
 def _setting(lab: Lab) -> str:
-    return f"{lab.budget.study_cells} cell(s), {lab.budget.study_steps} steps a run, one seed."
+    cells = "One cell" if lab.budget.study_cells == 1 else f"{lab.budget.study_cells} cells"
+    return f"{cells}, {lab.budget.study_steps} steps a run, one seed."
 
 
 def _curves(lab: Lab, flag: str, values: list[Any], against: str) -> tuple[Section, dict]:

@@ -34,7 +34,8 @@ def rate_against_iteration(measured: Sequence[Measured], path: Path, title: str 
             else:
                 steps = np.arange(1, len(item.trace))
                 axes.plot(steps, item.trace[1:], marker="o", markevery=[-1], **_style(item))
-        axes.set_xscale("log")
+        if max(len(item.trace) for item in measured) > 20:
+            axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
 
 

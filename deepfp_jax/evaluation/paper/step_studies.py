@@ -86,16 +86,17 @@ def users(lab: Lab) -> Section:
             row |= {name: item.wsr.mean(), f"{name}_se": tables.standard_error(item.wsr)}
         data.append(row)
     with figure(lab.out / "users.png", "Users per cell", plots.RATE) as axes:
-        for name in ("deepfp", "fastfp"):
+        for name, style in (("deepfp", "o-"), ("fastfp", "x--")):
             columns = ([row[key] for row in data] for key in ("users", name, f"{name}_se"))
-            axes.errorbar(*columns, marker="o", capsize=3, c=colour(name), label=name)
+            axes.errorbar(*columns, fmt=style, capsize=3, c=colour(name), label=name)
     claim = Claim(
         "With fewer than six users DeepFP beats FastFP-100",
         data[0]["percent_of_fastfp"] > 100,
         f"{tables.cell(data[0], 'percent_of_fastfp')}% with {data[0]['users']} users",
     )
     method = f"The model trained for six users. {lab.budget.samples} test problems a point."
-    return Section("Other numbers of users", method, data, [], ["users.png"], [claim])
+    table = [{"Users": r["users"], "% FastFP": tables.cell(r, "percent_of_fastfp")} for r in data]
+    return Section("Other numbers of users", method, data, table, ["users.png"], [claim])
 
 
 def _rows(method: str, series: dict[str, np.ndarray]) -> list[dict[str, Any]]:

@@ -42,7 +42,9 @@ def table_4(lab: Lab) -> Section:
     shares = [row["percent_of_fastfp"] for row in section.data if row["method"] == "deepfp"]
     evidence = ", ".join(f"{value:.1f}%" for value in shares)
     widens = len(shares) > 1 and shares == sorted(shares, reverse=True)
-    section.claims.append(Claim("The gap to FastFP widens at each step up in users", widens, evidence))
+    section.claims.append(
+        Claim("The gap to FastFP widens at each step up in users", widens, evidence)
+    )
     return section
 
 

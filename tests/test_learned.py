@@ -10,6 +10,7 @@ import deepfp_jax as dfp
 from deepfp_jax import models
 from deepfp_jax.channels.scenarios import PRESETS
 from deepfp_jax.channels.sources import ScenarioSource
+from deepfp_jax.evaluation import compare
 from tests import literal
 from tests.hard_cases import SHAPES, hard_cases
 from tests.support import SHARED, channels, needs_shared, normal
@@ -116,6 +117,16 @@ def test_shipped_models_keep_their_rates_on_the_paper_network():
     mean = {m: dfp.solve(problem, m).wsr.mean() for m in ("deepfp", "deepfp-plus", "wmmse")}
     assert mean["deepfp-plus"] > 0.99 * mean["wmmse"]
     assert mean["deepfp"] > 0.93 * mean["wmmse"]
+
+
+def test_one_cell_deepfp_reaches_the_share_of_table_2():
+    source = ScenarioSource(dataclasses.replace(PRESETS["paper"], cells=1), seed=0)
+    deepfp, fastfp = (
+        compare.measure(compare.Entry(name), source, 1000, 0, timed=False).wsr.mean()
+        for name in ("deepfp", "fastfp")
+    )
+    assert fastfp == pytest.approx(14.826, rel=0.03)
+    assert deepfp > 0.989 * fastfp
 
 
 @needs_shared

@@ -24,7 +24,7 @@ GROWTH = {"tx_antennas": (16, 64, 256, 1024), "users": (6, 15, 30), "cells": (7,
 
 
 def _against_matmul(problem: dfp.Problem, rounds: int) -> dict[str, Any]:
-    """Both learned methods, in one race with the faster of JAX's and NumPy's matrix product."""
+    """Both learned methods, in one race with JAX's matrix product. NumPy's is for reference."""
     matrix = np.ones((_SIDE, _SIDE), np.float32)
     product = jax.jit(partial(jax.numpy.matmul, precision="highest"))
     on_device = jax.device_put(matrix)

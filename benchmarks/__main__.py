@@ -8,7 +8,7 @@ import tyro
 
 import deepfp_jax as dfp
 from benchmarks import processes, speed
-from deepfp_jax import plotting, runtime, storage, terminal
+from deepfp_jax.system import plotting, runtime, storage, terminal
 
 SECTIONS = {
     "latency": speed.latency,

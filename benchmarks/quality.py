@@ -11,13 +11,15 @@ import tyro
 
 import deepfp_jax as dfp
 from benchmarks.timing import paper_source, race
-from deepfp_jax import runtime, storage, terminal
-from deepfp_jax.channels.file_source import FileSource
-from deepfp_jax.channels.files import ChannelFile
-from deepfp_jax.channels.scenarios import PRESETS, Split, from_dbm, generator
-from deepfp_jax.channels.sources import ScenarioSource, Source
 from deepfp_jax.evaluation import compare, tables
 from deepfp_jax.evaluation.compare import Entry
+from deepfp_jax.files.channel_file import ChannelFile
+from deepfp_jax.scenarios.draws import Split, generator
+from deepfp_jax.scenarios.hexagonal import PRESETS, from_dbm
+from deepfp_jax.sources.base import Source
+from deepfp_jax.sources.file_source import FileSource
+from deepfp_jax.sources.simulated import ScenarioSource
+from deepfp_jax.system import runtime, storage, terminal
 
 _PROBE_ITERATIONS = 24
 

@@ -10,10 +10,11 @@ import numpy as np
 import deepfp_jax as dfp
 from benchmarks import numpy_methods
 from benchmarks.timing import paper_problems, paper_source, race, seconds
-from deepfp_jax import batching, models
+from deepfp_jax import models
 from deepfp_jax.algorithms.base import Architecture
-from deepfp_jax.channels.sources import random_starts
 from deepfp_jax.evaluation import tables
+from deepfp_jax.solving import batching
+from deepfp_jax.sources.base import random_starts
 from deepfp_jax.training import step
 from deepfp_jax.training.batches import Feed
 from deepfp_jax.training.config import TrainConfig, resolve, schedule_of

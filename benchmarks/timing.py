@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import deepfp_jax as dfp
-from deepfp_jax.channels.scenarios import PRESETS
-from deepfp_jax.channels.sources import ScenarioSource
+from deepfp_jax.scenarios.hexagonal import PRESETS
+from deepfp_jax.sources.simulated import ScenarioSource
 
 # Long enough for threads to spread over the cores again after a single-threaded contender.
 _SECONDS_PER_TURN = 0.4

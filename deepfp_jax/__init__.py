@@ -4,14 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from deepfp_jax.channels.files import load_channels
+    from deepfp_jax.algorithms.registry import methods
     from deepfp_jax.errors import InputError
+    from deepfp_jax.files.channel_file import load_channels
     from deepfp_jax.models import load_model
     from deepfp_jax.problem import Problem
-    from deepfp_jax.registry import methods
-    from deepfp_jax.runtime import use_all_cores
     from deepfp_jax.solution import Solution, Status
-    from deepfp_jax.solver import rates, solve
+    from deepfp_jax.solving.api import rates, solve
+    from deepfp_jax.system.runtime import use_all_cores
 
 __all__ = [
     "InputError",
@@ -32,12 +32,12 @@ _HOMES = {
     "Problem": "problem",
     "Solution": "solution",
     "Status": "solution",
-    "load_channels": "channels.files",
+    "load_channels": "files.channel_file",
     "load_model": "models",
-    "methods": "registry",
-    "rates": "solver",
-    "solve": "solver",
-    "use_all_cores": "runtime",
+    "methods": "algorithms.registry",
+    "rates": "solving.api",
+    "solve": "solving.api",
+    "use_all_cores": "system.runtime",
 }
 
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from deepfp_jax import factorisations, linalg, updates
-from deepfp_jax.linalg import adjoint, energy, inner, reciprocal, scaled
+from deepfp_jax import linalg, updates
+from deepfp_jax.linalg import adjoint, energy, factorisations, inner, reciprocal, scaled
 from deepfp_jax.updates import Beams, Factor, Network, PerCell, Point
 
 _NEWTON_STEPS = 16

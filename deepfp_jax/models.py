@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from deepfp_jax import registry, storage, updates
+from deepfp_jax import updates
+from deepfp_jax.algorithms import registry
 from deepfp_jax.algorithms.base import Architecture, Learned
 from deepfp_jax.errors import InputError
 from deepfp_jax.problem import Sizes
+from deepfp_jax.system import storage
 
 FORMAT_VERSION = 1
 RUN_MODEL = "model.npz"

@@ -7,8 +7,8 @@ os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 import pytest
 from hypothesis import settings
 
-from deepfp_jax import runtime
 from deepfp_jax.cli.main import main
+from deepfp_jax.system import runtime
 
 runtime.use_cpu_devices(2)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

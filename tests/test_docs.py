@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import deepfp_jax as dfp
-from deepfp_jax import registry
+from deepfp_jax.algorithms import registry
 from tests.support import ROOT, channels
 
 

@@ -17,8 +17,9 @@ from functools import partial
 
 import jax.numpy as jnp
 
-from deepfp_jax import factorisations, inverses, linalg, updates
+from deepfp_jax import inverses, linalg, updates
 from deepfp_jax.algorithms.base import Method
+from deepfp_jax.linalg import factorisations
 from deepfp_jax.problem import amplitude
 from deepfp_jax.updates import Beams, Network, PerCell, Point
 

@@ -11,9 +11,9 @@ Zhao, Lu, Shi and Luo, "Rethinking WMMSE", IEEE Trans. Signal Process., 2023.
 import jax.numpy as jnp
 from jax import Array
 
-from deepfp_jax import factorisations, inverses, linalg, updates
+from deepfp_jax import inverses, linalg, updates
 from deepfp_jax.algorithms.base import Method, one_cell_only
-from deepfp_jax.linalg import adjoint
+from deepfp_jax.linalg import adjoint, factorisations
 from deepfp_jax.problem import amplitude
 from deepfp_jax.updates import Beams, Network, Point
 

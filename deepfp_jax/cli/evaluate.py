@@ -6,16 +6,17 @@ import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from deepfp_jax import registry, storage, terminal
+from deepfp_jax.algorithms import registry
 from deepfp_jax.cli.main import Cluster
 from deepfp_jax.errors import InputError, require_count
-from deepfp_jax.options import ChannelOptions, given
-from deepfp_jax.runtime import is_main_process
+from deepfp_jax.sources.options import ChannelOptions, given
+from deepfp_jax.system import storage, terminal
+from deepfp_jax.system.runtime import is_main_process
 
 if TYPE_CHECKING:
-    from deepfp_jax.channels.sources import Source
     from deepfp_jax.evaluation.compare import Entry
     from deepfp_jax.models import Model
+    from deepfp_jax.sources.base import Source
 
 _DEFAULT_METHODS = ("deepfp-plus", "deepfp")
 _DEFAULT_SAMPLES = 48
@@ -47,9 +48,9 @@ class Command:
         if self.plots:
             storage.prepare_folder(self.plots)
         self.cluster.start()
-        from deepfp_jax.channels.selection import select
         from deepfp_jax.evaluation import compare, plots, tables
         from deepfp_jax.models import load_model
+        from deepfp_jax.sources.selection import select
 
         model = load_model(self.checkpoint) if self.checkpoint else None
         source = select(self.channels, self.seed, self.held_out or self._trained_on_data(model))

@@ -3,10 +3,10 @@
 import dataclasses
 from pathlib import Path
 
-from deepfp_jax import terminal
-from deepfp_jax.channels import generated
-from deepfp_jax.channels.scenarios import Split
-from deepfp_jax.options import LevelOptions, ScenarioOptions
+from deepfp_jax.files import generated
+from deepfp_jax.scenarios.draws import Split
+from deepfp_jax.sources.options import LevelOptions, ScenarioOptions
+from deepfp_jax.system import terminal
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from deepfp_jax import runtime, terminal
 from deepfp_jax.errors import InputError
+from deepfp_jax.system import runtime, terminal
 
 _COMMANDS = {
     "solve": "Find beamformers for the channels in a file.",

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from tyro.conf import Positional
 
-from deepfp_jax import terminal
 from deepfp_jax.cli.main import Cluster
 from deepfp_jax.errors import InputError
+from deepfp_jax.system import terminal
 
 
 @dataclasses.dataclass(frozen=True)

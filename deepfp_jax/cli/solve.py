@@ -7,12 +7,13 @@ from typing import Literal
 import numpy as np
 from tyro.conf import Positional
 
-from deepfp_jax import registry, storage, terminal
+from deepfp_jax.algorithms import registry
 from deepfp_jax.cli.main import Cluster
 from deepfp_jax.errors import InputError, require_count
-from deepfp_jax.options import FileOptions, LevelOptions, given
-from deepfp_jax.runtime import is_main_process
 from deepfp_jax.solution import Status
+from deepfp_jax.sources.options import FileOptions, LevelOptions, given
+from deepfp_jax.system import storage, terminal
+from deepfp_jax.system.runtime import is_main_process
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,8 +56,8 @@ class Command:
         method, options = registry.canonical(self.method), given(self.solver)
         require_count("seed", self.seed, least=0)
         self.cluster.start()
-        from deepfp_jax import results
-        from deepfp_jax.channels.file_source import describe, open_with_options
+        from deepfp_jax.files import results
+        from deepfp_jax.sources.file_source import describe, open_with_options
 
         if self.out:
             storage.prepare_output(self.out, results.SUFFIXES)

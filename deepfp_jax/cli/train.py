@@ -4,9 +4,9 @@ import dataclasses
 import shlex
 from pathlib import Path
 
-from deepfp_jax import terminal
 from deepfp_jax.cli.main import Cluster
-from deepfp_jax.options import as_flags, given
+from deepfp_jax.sources.options import as_flags, given
+from deepfp_jax.system import terminal
 from deepfp_jax.training.config import TrainConfig
 
 

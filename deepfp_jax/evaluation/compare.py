@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from deepfp_jax import planning, registry
-from deepfp_jax.channels.sources import Source, random_starts
+from deepfp_jax.algorithms import registry
 from deepfp_jax.errors import InputError
 from deepfp_jax.models import Model
 from deepfp_jax.solution import Solution
-from deepfp_jax.solver import solve
+from deepfp_jax.solving import planning
+from deepfp_jax.solving.api import solve
+from deepfp_jax.sources.base import Source, random_starts
 
 _ENTRIES_PER_BLOCK = 2**22
 _TIMED_PROBLEMS = 12

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from deepfp_jax.evaluation.compare import Measured
-from deepfp_jax.plotting import colour, figure
+from deepfp_jax.system.plotting import colour, figure
 
 RATE = "Sum rate (bit/s/Hz)"
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from deepfp_jax import planning
-from deepfp_jax.channels.scenarios import Split
-from deepfp_jax.channels.sources import Source, random_starts
-from deepfp_jax.driver import Plan
 from deepfp_jax.models import Model
 from deepfp_jax.problem import Problem
-from deepfp_jax.solver import solve
+from deepfp_jax.scenarios.draws import Split
+from deepfp_jax.solving import planning
+from deepfp_jax.solving.api import solve
+from deepfp_jax.solving.driver import Plan
+from deepfp_jax.solving.scaling import Batch
+from deepfp_jax.sources.base import Source, random_starts
 from deepfp_jax.training.config import Schedule
 from deepfp_jax.training.losses import Example
-from deepfp_jax.units import Batch
 
 # Single precision gives useful gradients up to about this peak SNR, in most problems of a source.
 _SINGLE_MAX_GAIN = 1e7

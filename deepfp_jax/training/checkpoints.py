@@ -12,10 +12,10 @@ import jax
 import orbax.checkpoint as ocp
 from jax.experimental import multihost_utils
 
-from deepfp_jax import storage
 from deepfp_jax.errors import InputError
 from deepfp_jax.models import RUN_MODEL
-from deepfp_jax.runtime import is_main_process
+from deepfp_jax.system import storage
+from deepfp_jax.system.runtime import is_main_process
 
 FORMAT_VERSION = 1
 SETTINGS, METRICS, CURVE, CHECKPOINTS = "run.json", "metrics.csv", "curve.png", "checkpoints"

@@ -5,9 +5,9 @@ import shlex
 from pathlib import Path
 from typing import Literal
 
-from deepfp_jax import registry
+from deepfp_jax.algorithms import registry
 from deepfp_jax.errors import InputError, require_count, require_positive
-from deepfp_jax.options import ChannelOptions, as_flags, given, with_values
+from deepfp_jax.sources.options import ChannelOptions, as_flags, given, with_values
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,14 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from deepfp_jax import batching, models, planning, storage
+from deepfp_jax import models
 from deepfp_jax.algorithms.base import Architecture
-from deepfp_jax.channels.selection import select_for_training
-from deepfp_jax.channels.sources import Source
 from deepfp_jax.errors import InputError
 from deepfp_jax.models import Model
-from deepfp_jax.options import as_flags, given, with_values
-from deepfp_jax.runtime import is_main_process
+from deepfp_jax.solving import batching, planning
+from deepfp_jax.sources.base import Source
+from deepfp_jax.sources.options import as_flags, given, with_values
+from deepfp_jax.sources.selection import select_for_training
+from deepfp_jax.system import storage
+from deepfp_jax.system.runtime import is_main_process
 from deepfp_jax.training import checkpoints, metrics, step
 from deepfp_jax.training.batches import Feed
 from deepfp_jax.training.checkpoints import State

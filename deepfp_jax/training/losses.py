@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from deepfp_jax import linalg, updates
-from deepfp_jax.driver import Instance, Plan, Shared
+from deepfp_jax.solving.driver import Instance, Plan, Shared
 
 
 class Example(NamedTuple):

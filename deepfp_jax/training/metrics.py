@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from deepfp_jax import plotting, storage
+from deepfp_jax.system import plotting, storage
 
 
 class Row(NamedTuple):

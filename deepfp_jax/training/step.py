@@ -11,8 +11,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from deepfp_jax import linalg
-from deepfp_jax.batching import AXIS
-from deepfp_jax.driver import Plan
+from deepfp_jax.solving.batching import AXIS
+from deepfp_jax.solving.driver import Plan
 from deepfp_jax.training.config import Schedule
 from deepfp_jax.training.losses import Example, loss
 

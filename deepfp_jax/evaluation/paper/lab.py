@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from deepfp_jax import models, registry, storage, terminal
-from deepfp_jax.channels.selection import select
-from deepfp_jax.channels.sources import Source
+from deepfp_jax import models
+from deepfp_jax.algorithms import registry
 from deepfp_jax.evaluation import compare
 from deepfp_jax.evaluation.compare import Entry, Measured
-from deepfp_jax.options import ChannelOptions, given, with_values
+from deepfp_jax.sources.base import Source
+from deepfp_jax.sources.options import ChannelOptions, given, with_values
+from deepfp_jax.sources.selection import select
+from deepfp_jax.system import storage, terminal
 from deepfp_jax.training.config import TrainConfig, resolve
 from deepfp_jax.training.loop import Outcome, train
 

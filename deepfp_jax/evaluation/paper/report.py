@@ -5,11 +5,11 @@ import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from deepfp_jax import runtime, storage, terminal
 from deepfp_jax.errors import require_choice
 from deepfp_jax.evaluation import tables
 from deepfp_jax.evaluation.paper import rate_tables, step_studies, training_studies
 from deepfp_jax.evaluation.paper.lab import CACHE_VERSION, Budget, Lab, Section
+from deepfp_jax.system import runtime, storage, terminal
 
 EXPERIMENTS: dict[str, Callable[[Lab], Section]] = {
     "table-2": rate_tables.table_2,

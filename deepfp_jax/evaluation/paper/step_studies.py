@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from deepfp_jax import planning, updates
+from deepfp_jax import updates
 from deepfp_jax.algorithms import deepfp, fastfp, fastfp_momentum
-from deepfp_jax.channels.sources import random_starts
-from deepfp_jax.driver import Instance, Plan, Shared
 from deepfp_jax.evaluation import plots, tables
 from deepfp_jax.evaluation.compare import Entry
 from deepfp_jax.evaluation.paper.lab import SEED, Claim, Lab, Section
-from deepfp_jax.plotting import colour, figure
-from deepfp_jax.units import Batch
+from deepfp_jax.solving import planning
+from deepfp_jax.solving.driver import Instance, Plan, Shared
+from deepfp_jax.solving.scaling import Batch
+from deepfp_jax.sources.base import random_starts
+from deepfp_jax.system.plotting import colour, figure
 
 _LAYERS = 8
 _STEPS = range(1, _LAYERS + 1)

@@ -7,7 +7,7 @@ from deepfp_jax.evaluation import tables
 from deepfp_jax.evaluation.compare import YARDSTICKS, Entry
 from deepfp_jax.evaluation.paper.lab import Claim, Lab, Section
 from deepfp_jax.evaluation.plots import RATE
-from deepfp_jax.plotting import colour, figure
+from deepfp_jax.system.plotting import colour, figure
 from deepfp_jax.training.loop import Outcome
 
 

@@ -1,1 +1,0 @@
-"""Where channels come from: scenarios and files."""

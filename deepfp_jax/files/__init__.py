@@ -1,0 +1,1 @@
+"""Channel files and result files."""

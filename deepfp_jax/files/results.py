@@ -1,0 +1,81 @@
+"""Solves a whole channel file, and the result file that `deepfp solve` writes."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deepfp_jax import models
+from deepfp_jax.algorithms import registry
+from deepfp_jax.files.channel_file import ChannelFile
+from deepfp_jax.problem import Sizes
+from deepfp_jax.solving.api import solve
+from deepfp_jax.solving.planning import choose_streams
+from deepfp_jax.system import storage
+
+FORMAT_VERSION = 1
+SUFFIXES = (".npz", ".mat")
+
+
+def solve_file(
+    file: ChannelFile,
+    method: str,
+    seed: int,
+    options: dict[str, Any],
+    observe: Callable[[int, int], None],
+) -> dict[str, np.ndarray]:
+    """The arrays of a result file, with its batch axes in front. `options` go to `solve`."""
+    layout, results = file.layout, {}
+    if options.get("model") is not None:
+        options = options | {"model": models.load_model(options["model"])}
+    for numbers, problem in file.blocks():
+        solution = solve(problem, method, key=seed + (int(numbers[0]) << 32), **options)
+        part = {name: value for name, value in solution._asdict().items() if value is not None}
+        if layout.flat_users:
+            placement = file.placement.of(numbers)
+            part |= {
+                "rates": placement.from_grid(solution.rates),
+                "user_beamformers": placement.from_grid(solution.beamformers),
+                "weights": placement.from_grid(problem.weights),
+                "serving": placement.cell,
+                "slot": placement.slot,
+            }
+        else:
+            part["weights"] = problem.weights
+        for name, values in part.items():
+            if name not in results:
+                results[name] = np.empty((layout.problems, *values.shape[1:]), values.dtype)
+            results[name][numbers] = values
+        observe(int(numbers[-1]) + 1, layout.problems)
+    return {name: x.reshape(layout.batch_shape + x.shape[1:]) for name, x in results.items()}
+
+
+def largest_array_bytes(file: ChannelFile, options: dict[str, Any]) -> int:
+    size = file.layout.size
+    sizes = Sizes(file.placement.cells, file.placement.slots, size("rx"), size("tx"))
+    entries = sizes.cells * sizes.users * sizes.tx * choose_streams(options.get("streams"), sizes)
+    return file.layout.problems * entries * (16 if options.get("precision") == "double" else 8)
+
+
+def write(
+    path: Path, results: dict[str, Any], file: ChannelFile, method: str, options: dict[str, Any]
+) -> None:
+    """Cells and slots count from 1 in a `.mat` file and from 0 in a `.npz`."""
+    first = int(path.suffix.lower() == ".mat")
+    settings = {
+        "method": registry.canonical(method),
+        "power": file.power,
+        "noise": file.noise,
+        "streams": results["beamformers"].shape[-1],
+        "layout": " ".join(file.layout.axes),
+    }
+    source = {"file": str(file.path), "variable": file.name, "serving": file.serving_rule}
+    counted = {name: results[name] + first for name in ("serving", "slot") if name in results}
+    header = {
+        "format_version": FORMAT_VERSION,
+        "index_base": first,
+        "settings": json.dumps(options | settings | source, default=str),
+    }
+    storage.write_arrays(path, results | counted | settings | header)

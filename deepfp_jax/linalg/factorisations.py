@@ -1,0 +1,81 @@
+"""The factorisations that call LAPACK, one matrix per cell."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from deepfp_jax.linalg.products import adjoint, inner, reciprocal, scaled
+
+
+def _each(function: Callable, *stacks: Array) -> Any:
+    """`function` over the first axis; on CPUs strictly one matrix after another.
+
+    A batched LAPACK call in jaxlib 0.10 blocks a thread of XLA's pool while it waits for others
+    in the same pool, so two devices on two cores deadlock.
+    """
+    in_turn = jax.custom_batching.sequential_vmap(function)
+    if jax.default_backend() == "cpu":
+        return jax.vmap(in_turn)(*stacks)
+    return jax.vmap(function)(*stacks)
+
+
+def eigh(
+    matrix: Complex[Array, "cell n n"],
+) -> tuple[Float[Array, "cell n"], Complex[Array, "cell n n"]]:
+    """Ascending eigenvalues and their vectors. Callers supply their own gradient."""
+    return _each(lambda one: tuple(jnp.linalg.eigh(one, symmetrize_input=False)), matrix)
+
+
+def divide_by_shifted(
+    b: Complex[Array, "cell m n"], matrix: Complex[Array, "cell n n"], shift: Float[Array, "cell"]
+) -> Complex[Array, "cell m n"]:
+    """b (matrix + shift I)^-1 for a positive semidefinite matrix, by one Cholesky solve."""
+    # Below this floor, rounding can make the shifted matrix indefinite.
+    floor = 2.5 * jnp.finfo(shift.dtype).eps * jnp.trace(matrix.real, axis1=-2, axis2=-1)
+    shift = jnp.maximum(shift, floor)
+    shift = jnp.where(shift > jnp.finfo(shift.dtype).tiny, shift, 1)
+    shifted = matrix + shift[:, None, None] * jnp.eye(matrix.shape[-1], dtype=shift.dtype)
+    lower = _each(
+        lambda one: lax.linalg.cholesky(one, symmetrize_input=False), lax.stop_gradient(shifted)
+    )
+
+    def solve(_: object, rhs: Array) -> Array:
+        return _each(lambda r, one: jax.scipy.linalg.cho_solve((r, True), one), lower, rhs)
+
+    # The implicit gradient costs one more solve; differentiating Cholesky costs several.
+    return adjoint(
+        lax.custom_linear_solve(
+            lambda x: shifted @ x,
+            adjoint(b),
+            solve,
+            transpose_solve=lambda _, rhs: jnp.conj(solve(_, jnp.conj(rhs))),
+        )
+    )
+
+
+@jax.custom_jvp
+def largest_eigenvalue(matrix: Array) -> Array:
+    """Of positive semidefinite matrices, to rounding, at half the cost of `eigh`."""
+    size = matrix.shape[-1]
+    trace = jnp.trace(matrix.real, axis1=-2, axis2=-1)
+    if size == 1:
+        return trace
+
+    def top(diagonal: Array, off_diagonal: Array) -> Any:
+        return jax.scipy.linalg.eigh_tridiagonal(
+            diagonal, off_diagonal, eigvals_only=True, select="i", select_range=(size - 1, size - 1)
+        )
+
+    normalised = scaled(matrix, reciprocal(trace)[:, None, None])
+    return trace * jax.vmap(top)(*_each(lambda m: lax.linalg.tridiagonal(m)[1:3], normalised))[:, 0]
+
+
+@largest_eigenvalue.defjvp
+def _largest_eigenvalue_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    values, vectors = eigh(primals[0])
+    top = vectors[..., -1:]
+    return values[:, -1], inner(top, tangents[0] @ top, (-2, -1))

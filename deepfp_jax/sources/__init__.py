@@ -1,0 +1,1 @@
+"""Numbered problems for training and evaluation, from a scenario or from a file."""

@@ -1,0 +1,31 @@
+"""Numbered problems in three disjoint splits, whether drawn from a scenario or read from a file."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from deepfp_jax.problem import Problem
+from deepfp_jax.scenarios.draws import Split, complex_normal, generator
+
+
+class Source(Protocol):
+    @property
+    def streams(self) -> int | None:
+        """Streams per user, or None for the default."""
+
+    def available(self, split: Split) -> int | None:
+        """How many different problems the split has, or None for no end."""
+
+    def problems(self, split: Split, indices: Sequence[int]) -> Problem: ...
+
+
+def random_starts(
+    problem: Problem, streams: int, seed: int, split: Split, indices: Sequence[int]
+) -> np.ndarray:
+    """The paper's start at full power, one per numbered problem and the same for every method."""
+    cells, users, _, tx = problem.sizes
+    shape = (cells, users, tx, streams)
+    draws = np.stack([complex_normal(generator(seed, split, i, 1), shape) for i in indices])
+    used = (abs(draws) ** 2).sum((-3, -2, -1))
+    return draws * np.sqrt(problem.power / used)[..., None, None, None]

@@ -1,0 +1,70 @@
+"""A channel file as a source for training and evaluation."""
+
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from deepfp_jax.errors import InputError
+from deepfp_jax.files.channel_file import ChannelFile
+from deepfp_jax.problem import Problem
+from deepfp_jax.scenarios.draws import Split
+from deepfp_jax.sources.options import FileOptions, LevelOptions
+from deepfp_jax.system import terminal
+
+
+def open_with_options(path: Path, levels: LevelOptions, options: FileOptions) -> ChannelFile:
+    with terminal.progress("checking") as observe:
+        power, noise = levels.linear("power"), levels.linear("noise")
+        return ChannelFile(path, power=power, noise=noise, observe=observe, **vars(options))
+
+
+def describe(file: ChannelFile) -> str:
+    """How the file was understood, for the user to check."""
+    return (
+        f"Read {file.name} from {file.path}\n"
+        f"Layout: {file.layout}\n"
+        f"Serving cells: {file.serving_rule}; up to {file.placement.slots} users in a cell\n"
+        f"Median SNR: {file.median_snr_db:.1f} dB per antenna pair "
+        f"(power {file.power:g}, noise {file.noise:g})"
+    )
+
+
+class FileSource:
+    """If `divided`, the last tenth is for testing and the tenth before it for validation.
+
+    The cuts fall between whole entries of the first batch axis where it has three or more, so that
+    the subcarriers of one drop stay together.
+    """
+
+    def __init__(self, file: ChannelFile, streams: int | None, divided: bool) -> None:
+        self.file, self.streams = file, streams
+        count = file.layout.problems
+        self._ranges = {"train": range(0), "validation": range(0), "test": range(count)}
+        if not divided:
+            return
+        if count < 3:
+            raise InputError(f"{file.path} has {count} problems; splitting it needs at least 3")
+        groups = first if (first := file.layout.batch_shape[0]) >= 3 else count
+        held = max(groups // 10, 1) * (count // groups)
+        self._ranges = {
+            "train": range(count - 2 * held),
+            "validation": range(count - 2 * held, count - held),
+            "test": range(count - held, count),
+        }
+
+    def available(self, split: Split) -> int:
+        return len(self._ranges[split])
+
+    def problems(self, split: Split, indices: Sequence[int]) -> Problem:
+        numbers = self._ranges[split]
+        if split == "train":
+            places = (divmod(index, len(numbers)) for index in indices)
+            indices = [_shuffled(len(numbers), epoch)[place] for epoch, place in places]
+        return self.file.problems(np.array([numbers[index] for index in indices]))
+
+
+@functools.lru_cache(maxsize=4)
+def _shuffled(count: int, epoch: int) -> np.ndarray:
+    return np.random.default_rng(epoch).permutation(count)

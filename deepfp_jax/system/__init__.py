@@ -1,0 +1,1 @@
+"""The machine around the mathematics: safe writes, cores, memory, processes and the terminal."""

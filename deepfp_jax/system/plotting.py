@@ -1,0 +1,37 @@
+"""The frame that every plot shares."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from deepfp_jax.algorithms import registry
+from deepfp_jax.system import storage
+
+_COLOURS = (
+    "#0072b2", "#d62728", "#e69f00", "#8c564b", "#bcbd22", "#000000", "#009e73",
+    "#17becf", "#e377c2", "#9467bd", "#7f7f7f", "#aec7e8", "#f7b6d2",
+)  # fmt: skip
+
+
+def colour(method: str) -> str:
+    """The same for a method in every plot."""
+    return _COLOURS[registry.methods().index(method) % len(_COLOURS)]
+
+
+@contextlib.contextmanager
+def figure(path: Path, x_label: str, y_label: str, title: str = "") -> Iterator[Any]:
+    """Yields axes, then adds the legend and writes the file. Pyplot's state is not touched."""
+    from matplotlib.figure import Figure
+
+    canvas = Figure(figsize=(7.6, 4.2), layout="constrained")
+    axes = canvas.subplots()
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.set_title(title, fontsize=10)
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+    yield axes
+    if axes.get_legend_handles_labels()[0]:
+        canvas.legend(loc="outside right center", frameon=False, fontsize=9)
+    with storage.atomic(path) as temporary:
+        canvas.savefig(temporary, dpi=110)

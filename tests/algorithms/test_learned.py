@@ -1,0 +1,141 @@
+"""What is particular to `deepfp` and `deepfp-plus`."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+import deepfp_jax as dfp
+from deepfp_jax import models
+from deepfp_jax.evaluation import compare
+from deepfp_jax.scenarios.hexagonal import PRESETS
+from deepfp_jax.sources.simulated import ScenarioSource
+from tests import literal
+from tests.hard_cases import SHAPES, hard_cases
+from tests.support import SHARED, channels, needs_shared, normal
+
+
+def program_text(method, tx):
+    h = channels(tx=tx).astype(np.complex64)
+    return jax.jit(lambda h: dfp.solve(dfp.Problem(h, 1.0, 1.0), method).wsr).lower(h).as_text()
+
+
+def test_deepfp_is_algorithm_3_with_zero_padding():
+    shape = dataclasses.replace(
+        models.shipped_model("deepfp", 7).architecture, features="paper", layers=2, hidden=3, tx=6
+    )
+    params = jax.tree.map(
+        lambda x: (0.2 * normal(x.size, *x.shape)).astype(x.dtype), models.initial_params(shape, 0)
+    )
+    h, v = channels(), literal.scale(normal(1, 2, 2, 4, 1), 1.0)
+    problem, model = dfp.Problem(h, 1.0, 1.0), models.Model(shape, params)
+    found = dfp.solve(problem, "deepfp", init=v, model=model, precision="double")
+    for layer in range(2):
+        _, _, lam, big_l, _ = literal.quantities(h, v, 1.0, 1.0)
+        direction = lam - big_l[:, None] @ v
+        padded = [np.pad(literal.herm(m), [(0, 0), (0, 0), (0, 1), (0, 2)]) for m in (v, direction)]
+        x = np.concatenate([m.reshape(2, 2, -1) for m in padded], -1)
+        for depth in range(3):
+            dense = params["mlp"][f"ComplexDense_{depth}"]
+            x = x @ dense["kernel"][layer] + dense["bias"][layer]
+            x = np.maximum(x.real, 0) + 1j * np.maximum(x.imag, 0) if depth < 2 else x.real
+        v = literal.scale(v + (0.1 + x[..., None]) * direction, 1.0)
+    np.testing.assert_allclose(found.beamformers, v, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("shape", "streams", "words"), [({"tx": 65}, 2, "up to 64 transmit"), ({"rx": 3}, 3, "up to 2")]
+)
+def test_deepfp_refuses_more_than_it_was_trained_for(shape, streams, words):
+    with pytest.raises(dfp.InputError, match=words):
+        dfp.solve(dfp.Problem(channels(**shape), 1.0, 1.0), "deepfp", streams)
+
+
+def test_fast_paths_have_no_antenna_square_and_no_eigendecomposition():
+    for method in ("deepfp", "deepfp-plus"):
+        text = program_text(method, tx=37)
+        assert "x37x" in text
+        assert "37x37" not in text
+        assert "heev" not in text
+    assert "heev" in program_text("wmmse", tx=37)
+
+
+def test_untrained_plus_is_wmmse_sc():
+    shape = models.shipped_model("deepfp-plus", 1).architecture
+    untrained = models.Model(shape, jax.device_get(models.initial_params(shape, 0)))
+    problem = dfp.Problem(channels(batch=(2,)), 10.0, 1.0, [1, 0.3])
+    plus = dfp.solve(problem, model=untrained, precision="double", trace=True)
+    base = dfp.solve(problem, "wmmse-sc", precision="double", trace=True)
+    np.testing.assert_allclose(plus.trace, np.maximum.accumulate(base.trace[:, :9], 1), rtol=1e-9)
+
+
+def test_plus_ignores_the_order_of_users_and_cells_and_the_antenna_basis():
+    h, weights, power = channels(4), np.array([[1, 0.3], [0.6, 0.8]]), np.array([10.0, 20.0])
+    rotation = np.linalg.qr(normal(5, 4, 4))[0]
+    batch = dfp.Problem(
+        np.stack([h, h[::-1, :, ::-1], h[:, ::-1], h @ rotation]),
+        np.stack([power, power[::-1], power, power]),
+        1.0,
+        np.stack([weights, weights[::-1], weights[:, ::-1], weights]),
+    )
+    v = dfp.solve(batch, precision="double").beamformers
+    for other in (v[1, ::-1], v[2, :, ::-1], rotation @ v[3]):
+        np.testing.assert_allclose(other, v[0], atol=1e-5)
+
+
+def test_plus_keeps_its_best_layer_and_continues_monotonically():
+    _, problem = hard_cases()
+    short, usual, long = (dfp.solve(problem, iterations=n, precision="double") for n in (3, 8, 20))
+    start = dfp.solve(problem, "mrt", precision="double")
+    for worse, better in [(start, short), (short, usual), (usual, long)]:
+        assert (better.wsr >= worse.wsr * (1 - 1e-9)).all()
+    continued = dfp.solve(
+        problem, "wmmse", init=usual.beamformers, iterations=12, precision="double"
+    )
+    np.testing.assert_allclose(long.wsr, continued.wsr, rtol=1e-4)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_default_method_holds_its_precision_and_95_percent_of_wmmse_30(shape):
+    names, problem = hard_cases(**SHAPES[shape])
+    found = dfp.solve(problem).wsr
+    np.testing.assert_allclose(found, dfp.solve(problem, precision="double").wsr, rtol=0.01)
+    wmmse = dfp.solve(problem, "wmmse", precision="double", trace=True).trace[:, 30]
+    assert [n for n, a, b in zip(names, found, wmmse, strict=True) if a < 0.95 * b] == []
+
+
+def test_the_layers_alone_separate_identical_users():
+    h = channels(cells=1, tx=16)
+    h[0, 1] = h[0, 0]
+    capacity = literal.water_filling(np.linalg.svdvals(h[0, 0, 0]) ** 2, 100.0)
+    assert dfp.solve(dfp.Problem(h, 100.0, 1.0), iterations=8).wsr > 0.99 * capacity
+
+
+def test_shipped_models_keep_their_rates_on_the_paper_network():
+    problem = ScenarioSource(PRESETS["paper"], seed=0).problems("test", range(6))
+    mean = {m: dfp.solve(problem, m).wsr.mean() for m in ("deepfp", "deepfp-plus", "wmmse")}
+    assert mean["deepfp-plus"] > 0.99 * mean["wmmse"]
+    assert mean["deepfp"] > 0.93 * mean["wmmse"]
+
+
+def test_one_cell_deepfp_reaches_the_share_of_table_2():
+    source = ScenarioSource(dataclasses.replace(PRESETS["paper"], cells=1), seed=0)
+    deepfp, fastfp = (
+        compare.measure(compare.Entry(name), source, 1000, 0, timed=False).wsr.mean()
+        for name in ("deepfp", "fastfp")
+    )
+    assert fastfp == pytest.approx(14.826, rel=0.03)
+    assert deepfp > 0.989 * fastfp
+
+
+@needs_shared
+def test_plus_beats_wmmse_100_on_urban_macro():
+    urban = dfp.load_channels(
+        SHARED / "channels" / "sionna_uma.npy",
+        power=10**4.3,
+        noise=10**-9.4,
+        layout="sionna",
+        serving="blocks",
+    )
+    assert dfp.solve(urban.problem).wsr.mean() > np.mean([485.43, 421.15, 471.75, 481.15])

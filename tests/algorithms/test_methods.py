@@ -1,0 +1,118 @@
+"""One table of tests that every method passes."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import deepfp_jax as dfp
+from deepfp_jax.algorithms import registry
+from tests import literal
+from tests.hard_cases import SHAPES, hard_cases
+from tests.support import cell_power, channels, compilations, normal
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+ONE_CELL = ("rwmmse", "iaidnn")
+MONOTONE = ("wmmse", "fastfp")
+
+
+def cells_for(method):
+    return 1 if method in ONE_CELL else 2
+
+
+@pytest.fixture(params=dfp.methods(), scope="module")
+def method(request):
+    return request.param
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_hard_cases_are_finite_and_feasible_or_refused(method, shape):
+    names, problem = hard_cases(cells=cells_for(method), **SHAPES[shape])
+    if method == "zf" and problem.sizes.tx < 4:
+        with pytest.raises(dfp.InputError, match="a transmit antenna per stream"):
+            dfp.solve(problem, method)
+        return
+    # The usual shape takes both precisions, each where it belongs; one is enough for the others.
+    precision = None if shape == "usual" else "double"
+    solution = dfp.solve(problem, method, trace=True, precision=precision)
+    assert (solution.status == dfp.Status.OK).all()
+    assert all(np.isfinite(field).all() for field in solution)
+    assert (cell_power(solution.beamformers) <= problem.power * (1 + 1e-5)).all()
+    assert solution.wsr[names.index("20 dB")] > 0.5
+    scored = dfp.rates(problem, solution.beamformers)
+    np.testing.assert_allclose(solution.rates, scored, rtol=2e-3, atol=1e-4)
+    if method in MONOTONE:
+        assert (np.diff(solution.trace) >= -2e-6 * solution.trace[:, 1:]).all()
+
+
+def test_a_bad_neighbour_changes_nothing(method):
+    _, problem = hard_cases(cells=cells_for(method))
+    spoiled = problem.channels.copy()
+    spoiled[1] *= 1e200
+    with pytest.warns(RuntimeWarning, match="first at flat index 1"):
+        found = dfp.solve(dfp.Problem(spoiled, problem.power, 1e-8, problem.weights), method)
+    assert found.status[1] == dfp.Status.BREAKDOWN
+    assert np.isfinite(found.beamformers).all()
+    others = np.arange(len(spoiled)) != 1
+    np.testing.assert_array_equal(found.wsr[others], dfp.solve(problem, method).wsr[others])
+
+
+def test_one_user_reaches_the_known_optimum(method):
+    h = np.zeros((2, *channels(cells=cells_for(method)).shape), complex)
+    h[:, 0, 0, 0] = np.linalg.qr(normal(3, 4, 2))[0].T, normal(3, 2, 4)
+    capacity = [literal.water_filling(np.linalg.svdvals(x) ** 2, 3.0) for x in h[:, 0, 0, 0]]
+    shares = dfp.solve(dfp.Problem(h, 3.0, 1.0), method).wsr / capacity
+    assert (shares <= 1 + 1e-5).all()
+    row = registry.lookup(method)
+    if row.step is None:  # Equal power is optimal only for the first channel's equal gains.
+        shares = shares[:1]
+    assert (shares >= (0.9 if row.learned else 0.9999)).all()
+
+
+def test_units_change_only_the_units(method):
+    h = channels(batch=(2,), cells=cells_for(method))
+    weights = np.array([1.0, 0.5])
+    plain = dfp.solve(dfp.Problem(h, 4.0, 1.0, weights), method, precision="double")
+    raw = dfp.solve(dfp.Problem(h * 1e-7, 4e2, 1e-12, 5 * weights), method, precision="double")
+    np.testing.assert_allclose(raw.beamformers, 10 * plain.beamformers, atol=1e-6)
+    np.testing.assert_allclose(raw.wsr, 5 * plain.wsr, rtol=1e-9)
+
+
+def test_a_second_call_of_another_length_compiles_nothing(method):
+    dfp.solve(dfp.Problem(channels(batch=(2,), cells=cells_for(method)), 1.0, 1.0), method)
+    with compilations() as compiled:
+        other = channels(1, batch=(7, 3), cells=cells_for(method))
+        assert dfp.solve(dfp.Problem(other, 2.0, 0.5), method, key=3).wsr.shape == (7, 3)
+    assert not compiled
+
+
+def test_gradient_matches_finite_differences(method):
+    # Two or four streams on five antennas: L is rank-deficient.
+    h = channels(cells=cells_for(method), rx=1, tx=5)
+    nudge = normal(9, *h.shape)
+
+    def wsr(t):
+        problem = dfp.Problem(h + t * nudge, 5.0 + t, 1.0 + t, 1.0 + t * np.arange(2))
+        return dfp.solve(problem, method, iterations=2).wsr
+
+    with jax.enable_x64():
+        both = jax.jit(jax.value_and_grad(wsr))
+        difference = (both(1e-6)[0] - both(-1e-6)[0]) / 2e-6
+        assert float(both(0.0)[1]) == pytest.approx(float(difference), rel=1e-5)
+
+
+def test_lowers_for_cuda_and_stays_on_the_device(method, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    h = channels(batch=(2,), cells=cells_for(method)).astype(np.complex64)
+    solver = jax.jit(lambda h: dfp.solve(dfp.Problem(h, 1.0, 1.0), method).beamformers)
+    module = jax.export.export(solver, platforms=["cuda"])(h).mlir_module()
+    assert "dot_general" in module
+    targets = re.findall(r"custom_call @(\w+)", module)
+    assert [name for name in targets if "lapack" in name or "callback" in name] == []
+
+
+@pytest.mark.parametrize("name", ONE_CELL)
+def test_single_cell_methods_refuse_several_cells(name):
+    with pytest.raises(dfp.InputError, match="one cell"):
+        dfp.solve(dfp.Problem(channels(), 1.0, 1.0), name)

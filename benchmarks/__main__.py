@@ -8,7 +8,8 @@ import tyro
 
 import deepfp_jax as dfp
 from benchmarks import processes, speed
-from deepfp_jax.system import plotting, runtime, storage, terminal
+from deepfp_jax.evaluation.plots import colour
+from deepfp_jax.system import machine, plotting, storage, terminal
 
 SECTIONS = {
     "latency": speed.latency,
@@ -29,7 +30,7 @@ def plot_growth(report: dict[str, Any], out: Path) -> None:
         path = out / f"growth-{axis.replace('_', '-')}.png"
         with plotting.figure(path, axis.replace("_", " "), "Time for one problem (ms)") as axes:
             for name, times in report[axis].items():
-                axes.loglog(values, list(times.values()), "o-", c=plotting.colour(name), label=name)
+                axes.loglog(values, list(times.values()), "o-", c=colour(name), label=name)
             axes.set_xticks([], minor=True)
             axes.set_xticks(values, map(str, values))
 
@@ -44,7 +45,7 @@ def main(
         )
     storage.prepare_folder(out)
     dfp.use_all_cores()
-    report: dict[str, Any] = {"format_version": 1, "machine": runtime.describe_machine()}
+    report: dict[str, Any] = {"format_version": 1, "machine": machine.describe()}
     for name in sections or SECTIONS:
         report[name] = SECTIONS[name](rounds)
         terminal.show(f"{name}: {json.dumps(report[name])}")

@@ -10,13 +10,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.timing import race
+from deepfp_jax.evaluation.timing import race
 
 _DEEPFP = (sys.executable, "-m", "deepfp_jax")
 _MANY_PROBLEMS = """
 import json, resource, time
 import jax, numpy as np, deepfp_jax as dfp
-from benchmarks.timing import paper_problems
+from benchmarks.problems import paper_problems
 dfp.use_all_cores()
 few = paper_problems(50)
 many = dfp.Problem(np.tile(few.channels, (200, 1, 1, 1, 1, 1)), few.power, few.noise)

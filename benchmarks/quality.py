@@ -10,16 +10,17 @@ import numpy as np
 import tyro
 
 import deepfp_jax as dfp
-from benchmarks.timing import paper_source, race
+from benchmarks.problems import paper_source
 from deepfp_jax.evaluation import compare, tables
 from deepfp_jax.evaluation.compare import Entry
+from deepfp_jax.evaluation.timing import race
 from deepfp_jax.files.channel_file import ChannelFile
 from deepfp_jax.scenarios.draws import Split, generator
 from deepfp_jax.scenarios.hexagonal import PRESETS, from_dbm
 from deepfp_jax.sources.base import Source
 from deepfp_jax.sources.file_source import FileSource
 from deepfp_jax.sources.simulated import ScenarioSource
-from deepfp_jax.system import runtime, storage, terminal
+from deepfp_jax.system import compile_cache, machine, storage, terminal
 
 _PROBE_ITERATIONS = 24
 
@@ -58,7 +59,7 @@ def measure(name: str, source: Source, samples: int) -> dict[str, Any]:
     times = race({e.method: compare.prepare(e, source, some, 0) for e in (plus, base)}, rounds=3)
     # Rounded up, and with its best iterate taken, to favour the baseline.
     equal_time = int(np.ceil(_PROBE_ITERATIONS * times["deepfp-plus"] / times["wmmse-sc"]))
-    traces = compare.prepare(base, source, range(samples), 0)().trace
+    traces = np.asarray(compare.prepare(base, source, range(samples), 0)().trace)
     row: dict[str, Any] = {"setting": name, "samples": samples, "wmmse": reference.wsr.mean()}
     for label, wsr in (("plus", ours.wsr), ("sc", traces[:, : equal_time + 1].max(1))):
         row[label], row[f"{label}_se"] = tables.share(wsr, reference.wsr)
@@ -84,18 +85,18 @@ def as_table(rows: list[dict[str, Any]]) -> str:
     )
 
 
+@compile_cache.in_use()
 def main(
     files: tuple[Path, ...] = (), /, out: Path = Path("results/benchmarks"), samples: int = 200
 ) -> None:
     """Adds a row for each Sionna file: users in blocks, 43 dBm, noise -94 dBm."""
     storage.prepare_folder(out)
     dfp.use_all_cores()
-    runtime.use_compilation_cache()
     rows = []
     for setting in settings(samples, files):
         rows.append(measure(*setting))
         terminal.say(json.dumps(rows[-1]))
-        report = {"format_version": 1, "machine": runtime.describe_machine(), "rows": rows}
+        report = {"format_version": 1, "machine": machine.describe(), "rows": rows}
         storage.write_text(out / "quality.json", json.dumps(report, indent=2) + "\n")
     terminal.show(as_table(rows))
 

@@ -9,10 +9,11 @@ import numpy as np
 
 import deepfp_jax as dfp
 from benchmarks import numpy_methods
-from benchmarks.timing import paper_problems, paper_source, race, seconds
+from benchmarks.problems import paper_problems, paper_source
 from deepfp_jax import models
 from deepfp_jax.algorithms.base import Architecture
 from deepfp_jax.evaluation import tables
+from deepfp_jax.evaluation.timing import race, seconds
 from deepfp_jax.solving import batching
 from deepfp_jax.sources.base import random_starts
 from deepfp_jax.training import step
@@ -93,7 +94,9 @@ def time_to_rate(rounds: int) -> dict[str, Any]:
     """Each method at the fewest iterations that reach 99% of WMMSE-100, from its default start."""
     problem = paper_problems(24)
     names = ("wmmse", "wmmse-sc", "deepfp-plus", "fastfp", "fastfp-momentum")
-    traces = {name: dfp.solve(problem, name, trace=True).trace.mean(0) for name in names}
+    traces = {
+        name: np.asarray(dfp.solve(problem, name, trace=True).trace).mean(0) for name in names
+    }
     needed = {n: tables.matching_iterations(0.99 * traces["wmmse"][-1], traces[n]) for n in names}
     contenders: dict[str, Callable] = {
         name: partial(dfp.solve, problem, name, iterations=count)
@@ -122,7 +125,7 @@ def training(rounds: int) -> dict[str, Any]:
 
     def one_step(model: models.Model, feed: Feed) -> Any:
         examples = batching.place(feed.examples(0, supervised=False), mesh, sharded=True)
-        return step.batch_gradient(feed.plan, mesh)(model.params, examples)
+        return step.gradient_program(feed.plan, mesh, examples)(model.params, examples)
 
     shipped = {name: models.shipped_model(name, 7) for name in ("deepfp", "deepfp-plus")}
     steps = {n: partial(one_step, m, Feed(paper_source(), m, schedule)) for n, m in shipped.items()}

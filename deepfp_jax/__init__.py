@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from deepfp_jax.problem import Problem
     from deepfp_jax.solution import Solution, Status
     from deepfp_jax.solving.api import rates, solve
-    from deepfp_jax.system.runtime import use_all_cores
+    from deepfp_jax.system.devices import use_all_cores
 
 __all__ = [
     "InputError",
@@ -37,7 +37,7 @@ _HOMES = {
     "methods": "algorithms.registry",
     "rates": "solving.api",
     "solve": "solving.api",
-    "use_all_cores": "system.runtime",
+    "use_all_cores": "system.devices",
 }
 
 

@@ -99,6 +99,7 @@ def _within_budget(matrix: Array, rhs: Array, lift: Array | None) -> Array:
 
 
 @_within_budget.defjvp
+@linalg.full_precision
 def _within_budget_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Differentiates the linear system and the budget: `eigh` has no gradient at repeated zeros."""
     (matrix, rhs, lift), (d_matrix, d_rhs, d_lift) = primals, tangents

@@ -5,7 +5,6 @@ import functools
 import json
 import os
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ import numpy as np
 
 from deepfp_jax import updates
 from deepfp_jax.algorithms import registry
-from deepfp_jax.algorithms.base import Architecture, Learned
+from deepfp_jax.algorithms.base import Architecture, Learned, Params
 from deepfp_jax.errors import InputError
 from deepfp_jax.problem import Sizes
 from deepfp_jax.system import storage
@@ -34,7 +33,7 @@ class Model:
     """Parameters stacked over the layers, and the command that trained them."""
 
     architecture: Architecture
-    params: Any = dataclasses.field(repr=False)
+    params: Params = dataclasses.field(repr=False)
     command: str = ""
 
 
@@ -46,10 +45,10 @@ def learned_part(method: str) -> Learned:
     return learned
 
 
-def initial_params(architecture: Architecture, seed: int) -> Any:
+def initial_params(architecture: Architecture, seed: int) -> Params:
     learned = learned_part(architecture.method)
 
-    def one_layer(key: jax.Array) -> Any:
+    def one_layer(key: jax.Array) -> Params:
         channels = jnp.zeros((1, 1, 1, 1, 1), jnp.complex64)
         network = updates.make_network(channels, jnp.ones((1, 1), jnp.float32))
         point = updates.receive(network, channels[0])
@@ -122,7 +121,7 @@ def _read(path: Path) -> Model:
         return Model(Architecture(**header["architecture"]), params, header["command"])
 
 
-def _by_name(params: Any) -> dict[str, Any]:
+def _by_name(params: Params) -> dict[str, np.ndarray]:
     return {
         jax.tree_util.keystr(path, simple=True, separator="/"): leaf
         for path, leaf in jax.tree.leaves_with_path(params)

@@ -1,12 +1,17 @@
-"""The user's problem: its checks, and its scaling to power = noise = 1."""
+"""The user's problem, and its checks."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from deepfp_jax.errors import InputError, require_size
+from deepfp_jax.solution import Values
 
+_Same = TypeVar("_Same", bound=Values)
 _FIELDS = ("channels", "power", "noise", "weights")
 
 
@@ -33,7 +38,9 @@ class Problem:
     Shapes broadcast from the right, as in NumPy: one power per problem is `power[..., None]`.
     """
 
-    def __init__(self, channels: Any, power: Any, noise: Any, weights: Any = 1.0) -> None:
+    def __init__(
+        self, channels: ArrayLike, power: ArrayLike, noise: ArrayLike, weights: ArrayLike = 1.0
+    ) -> None:
         self.channels = _as_array("channels", channels, "iufc")
         self.power = _as_array("power", power, "iuf")
         self.noise = _as_array("noise", noise, "iuf")
@@ -63,11 +70,11 @@ class Problem:
     def __repr__(self) -> str:
         return f"Problem(batch_shape={self.batch_shape}, {self.sizes})"
 
-    def tree_flatten(self) -> tuple[list[Any], None]:
+    def tree_flatten(self) -> tuple[list[Values], None]:
         return [getattr(self, name) for name in _FIELDS], None
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> "Problem":
+    def tree_unflatten(cls, _: None, leaves: Iterable[object]) -> "Problem":
         # Gradients and axis specifications pass through here too, so nothing is checked.
         problem = object.__new__(cls)
         vars(problem).update(zip(_FIELDS, leaves, strict=True))
@@ -101,48 +108,16 @@ class Problem:
             batch = joint[: -len(core)]
 
 
-class Arrays(NamedTuple):
-    """A problem's arrays, all with the same leading axes."""
-
-    channels: Any
-    power: Any
-    noise: Any
-    weights: Any
-
-
-def broadcast(problem: Problem, xp: Any) -> Arrays:
-    """Gives every array all the leading axes. `xp` is `numpy` or `jax.numpy`."""
-    cells, users, rx, tx = problem.sizes
-    cores = ((cells, users, cells, rx, tx), (cells,), (cells, users), (cells, users))
-    batch = problem.batch_shape
-    leaves, _ = problem.tree_flatten()
-    return Arrays(*(xp.broadcast_to(x, batch + c) for x, c in zip(leaves, cores, strict=True)))
-
-
-def normalise(arrays: Arrays, double: bool, xp: Any) -> tuple[Any, Any]:
-    """Channels at power = noise = 1, and weights with a maximum of 1.
-
-    The product is taken before any rounding to single, where raw gains would underflow.
-    """
-    real, complex_ = (np.float64, np.complex128) if double else (np.float32, np.complex64)
-    scale = amplitude(arrays.power, xp)[..., None, None, :] / xp.sqrt(arrays.noise)[..., None]
-    if not double and arrays.channels.dtype in (np.float32, np.complex64):
-        scale = scale.astype(arrays.channels.dtype)
-    channels = (arrays.channels * scale[..., None, None]).astype(complex_, copy=False)
-    largest = arrays.weights.max(axis=(-2, -1), keepdims=True)
-    return channels, (arrays.weights / xp.where(largest > 0, largest, 1)).astype(real)
-
-
-def amplitude(power: Any, xp: Any) -> Any:
+def amplitude(power: _Same, xp: ModuleType) -> _Same:
     """The square root, with a finite gradient at zero."""
     return xp.where(power > 0, xp.sqrt(xp.where(power > 0, power, 1)), 0)
 
 
-def is_traced(*values: Any) -> bool:
+def is_traced(*values: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def require_finite(name: str, values: Any) -> None:
+def require_finite(name: str, values: Values) -> None:
     if is_traced(values):
         return
     values = np.asarray(values)
@@ -155,9 +130,9 @@ def require_finite(name: str, values: Any) -> None:
         raise InputError(f"{name} holds {values[tuple(index)]}{where}; give finite values")
 
 
-def as_beamformers(name: str, values: Any, problem: Problem) -> Any:
+def as_beamformers(name: str, given: ArrayLike, problem: Problem) -> Values:
     """Checks beamformers `[..., cell, user, tx, stream]` against the problem they are for."""
-    values = _as_array(name, values, "iufc")
+    values = _as_array(name, given, "iufc")
     cells, users, _, tx = problem.sizes
     try:
         np.broadcast_shapes(values.shape[:-4], problem.batch_shape)
@@ -171,9 +146,9 @@ def as_beamformers(name: str, values: Any, problem: Problem) -> Any:
     return values
 
 
-def _as_array(name: str, values: Any, kinds: str) -> Any:
+def _as_array(name: str, values: ArrayLike, kinds: str) -> Values:
     if is_traced(values):
-        array: Any = jax.numpy.asarray(values)
+        array: Values = jax.numpy.asarray(values)
     else:
         try:
             array = np.asarray(values)
@@ -187,7 +162,7 @@ def _as_array(name: str, values: Any, kinds: str) -> Any:
     return array.astype(np.float64)
 
 
-def _require_sign(name: str, values: Any, zero_allowed: bool) -> None:
+def _require_sign(name: str, values: Values, zero_allowed: bool) -> None:
     require_finite(name, values)
     if not is_traced(values) and (values < 0 if zero_allowed else values <= 0).any():
         bound = "zero or more" if zero_allowed else "above zero"

@@ -1,7 +1,14 @@
 """What `solve` returns."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import jax
+
+Values: TypeAlias = "np.ndarray | jax.Array"  # NumPy's, or JAX's under a JAX transformation
 
 
 class Status(enum.IntEnum):
@@ -42,10 +49,10 @@ class Solution(NamedTuple):
       trace: `[..., iterations + 1]`, `wsr` at the start and after each iteration, if asked for.
     """
 
-    beamformers: Any
-    rates: Any
-    wsr: Any
-    iterations: Any
-    converged: Any
-    status: Any
-    trace: Any = None
+    beamformers: Values
+    rates: Values
+    wsr: Values
+    iterations: Values
+    converged: Values
+    status: Values
+    trace: "Values | None" = None

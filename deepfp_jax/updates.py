@@ -10,6 +10,7 @@ I + Gamma = C C^H and U = Y C, which makes L = B^H B with one row sqrt(w) u^H H 
 
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
@@ -48,6 +49,7 @@ class Point(NamedTuple):
 def make_network(
     channels: Complex[Array, "cell user cell rx tx"], weights: Float[Array, "cell user"]
 ) -> Network:
+    chex.assert_shape(channels, (*weights.shape, len(weights), None, None))
     cells, tx = channels.shape[0], channels.shape[-1]
     by_station = jnp.moveaxis(channels, 2, 0).reshape(cells, -1, tx)
     serving = linalg.split(serving_channels(channels))
@@ -67,6 +69,7 @@ def receive(network: Network, beams: Beams) -> Point:
     F leaves the own signal out, since D minus the signal cancels at high SNR.
     """
     cells, users, streams, tx = beams.shape
+    chex.assert_shape(network.channels, (cells, users, cells, None, tx))
     rx = network.channels.shape[-2]
     # [Re H, Im H] times these columns gives [Re HV, Im HV].
     rows = beams.reshape(cells, -1, tx)

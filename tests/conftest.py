@@ -1,16 +1,25 @@
+import atexit
 import os
+import shutil
+import tempfile
+from importlib.metadata import version
 
 # Tests compile hundreds of tiny programs and time none of them.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
-os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+if version("jaxlib").startswith("0.10."):  # Its older emitters take half the time.
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+if "PYTEST_XDIST_WORKER" not in os.environ:  # Workers and subprocesses share what was compiled.
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="deepfp-tests-")
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 
 import pytest
 from hypothesis import settings
 
 from deepfp_jax.cli.main import main
-from deepfp_jax.system import runtime
+from deepfp_jax.system import devices
 
-runtime.use_cpu_devices(2)
+devices.use_cpu_devices(2)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

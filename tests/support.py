@@ -1,6 +1,11 @@
 """Problems and helpers that several test files use."""
 
 import contextlib
+import os
+import signal
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import jax
@@ -11,6 +16,7 @@ ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
 SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="no ../shared beside the checkout")
+needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc or sets ulimit")
 
 # Flags of a network and a model that train in moments.
 TINY_NETWORK = ("--cells", 2, "--users", 2, "--tx-antennas", 4, "--rx-antennas", 1)
@@ -46,3 +52,45 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+PATIENCE = 240
+
+
+@contextlib.contextmanager
+def deepfp(*arguments, limits="", **environment):
+    """Yields the running command, with its output in pipes. `limits` are flags of `ulimit`."""
+    command = [sys.executable, "-m", "deepfp_jax", *map(str, arguments)]
+    if limits:
+        command = ["bash", "-c", f'ulimit {limits}; exec "$@"', "-", *command]
+    inherited = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
+    merged = {k: str(v) for k, v in (inherited | environment).items() if v is not None}
+    # A test run in the background hands down an ignored Ctrl-C; a handled one is reset by exec.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    process = subprocess.Popen(
+        command, env=merged, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+    signal.signal(signal.SIGINT, before)
+    with process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def ending(process):
+    """The exit status, standard output, and the lines of standard error."""
+    out, err = process.communicate(timeout=PATIENCE)
+    return process.returncode, out, err.splitlines()
+
+
+def wait_until(condition, process):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert process.poll() is None, ending(process)
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}

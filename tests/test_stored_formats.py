@@ -4,7 +4,7 @@ import json
 import re
 import shutil
 
-import jax
+import chex
 import numpy as np
 import pytest
 from scipy import io
@@ -15,6 +15,9 @@ from deepfp_jax.algorithms import registry
 from deepfp_jax.evaluation import compare
 from deepfp_jax.evaluation.paper import report
 from deepfp_jax.evaluation.paper.lab import BUDGETS, Claim, Section
+from deepfp_jax.sources.options import with_values
+from deepfp_jax.training.config import TrainConfig, resolve
+from deepfp_jax.training.shipped import RECIPES
 from tests.support import FIXTURES, ROOT
 
 
@@ -36,8 +39,7 @@ def test_channels_model_and_result_v1_agree():
 def test_run_v1_resumes_to_the_model_of_its_unbroken_twin(run, cli):
     cli("train", "--resume", "--out", run)
     ours, twin = (dfp.load_model(path).params for path in (run, FIXTURES / "model-v1.npz"))
-    for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(twin), strict=True):
-        np.testing.assert_allclose(a, b, atol=1e-5)
+    chex.assert_trees_all_close(ours, twin, atol=1e-5)
 
 
 def test_reproduce_cache_v1_is_reused_beside_new_sections(tmp_path, monkeypatch):
@@ -92,4 +94,6 @@ def test_shipped_models_are_whole_small_and_name_their_command():
     assert sum(path.stat().st_size for path in folder.iterdir()) < 12e6
     for method in (name for name in dfp.methods() if registry.lookup(name).learned):
         for name in {models.learned_part(method).shipped(cells) for cells in (1, 7)}:
-            assert f"--method {method} " in dfp.load_model(folder / f"{name}.npz").command
+            command = resolve(with_values(TrainConfig(), RECIPES[name])).command()
+            assert dfp.load_model(folder / f"{name}.npz").command == command
+            assert f"--method {method} " in command

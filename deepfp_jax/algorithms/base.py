@@ -1,15 +1,30 @@
 """What a method consists of."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+import chex
+from jax import Array
 
 from deepfp_jax.errors import InputError
 from deepfp_jax.problem import Sizes
 from deepfp_jax.updates import Beams, Network, Point
 
-Init = Callable[[Network, Point], Any]
-Step = Callable[..., tuple[Beams, Any]]  # (network, point, memory) -> (beams, memory)
+if TYPE_CHECKING:
+    import flax.linen as nn
+
+Params: TypeAlias = Mapping[str, chex.ArrayTree]  # stacked over the layers
+Memory: TypeAlias = chex.ArrayTree | None  # whatever a method carries from step to step
+Init = Callable[[Network, Point], Memory]
+Step = Callable[..., tuple[Beams, Memory]]  # (network, point, memory) -> (beams, memory)
+
+
+class History(NamedTuple):
+    """The start and every iterate."""
+
+    wsr: Array
+    beams: Array
 
 
 def no_memory(network: Network, point: Point) -> None:
@@ -43,7 +58,7 @@ class Learned:
       judged_by_rate: keep the parameters with the best validation rate, in place of the last.
     """
 
-    layer: Callable[[Architecture], Any]
+    layer: Callable[[Architecture], "nn.Module"]
     shipped: Callable[[int], str]
     layers: int
     hidden: int
@@ -55,7 +70,7 @@ class Learned:
     stage: str = "unsupervised"
     scenario: str = "paper"
     cells: int = 7
-    loss: Callable[..., Any] | None = None
+    loss: Callable[[Architecture, Params, Network, History], Array] | None = None
     judged_by_rate: bool = True
 
 

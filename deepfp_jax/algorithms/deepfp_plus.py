@@ -16,7 +16,7 @@ iterations past the last layer are WMMSE steps from it.
 2.34
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from jax import Array
 from deepfp_jax import inverses, linalg, updates
 from deepfp_jax.algorithms import deepfp_plus_features as features
 from deepfp_jax.algorithms import wmmse
-from deepfp_jax.algorithms.base import Architecture, Init, Learned, Method
+from deepfp_jax.algorithms.base import Architecture, History, Init, Learned, Method, Params
 from deepfp_jax.algorithms.deepfp_plus_features import Observation
 from deepfp_jax.linalg import scaled
 from deepfp_jax.updates import Beams, Network, Point
@@ -144,7 +144,7 @@ def memory(architecture: Architecture) -> Init:
     return init
 
 
-def loss(architecture: Architecture, params: Any, network: Network, history: Any) -> Array:
+def loss(architecture: Architecture, params: Params, network: Network, history: History) -> Array:
     """The last layer's rate, and a little of the others' so that stopping early works."""
     return -(history.wsr[-1] + _EARLY_LAYER_WEIGHT * history.wsr[1:-1].sum())
 

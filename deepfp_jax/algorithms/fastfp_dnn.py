@@ -5,7 +5,7 @@ features, averaged over a cell's users, as a log-correction to the largest |b|^2
 L's factor, which is a lower bound of lambda_max. It is fitted to log lambda_max by least squares.
 """
 
-from typing import Any
+from typing import cast
 
 import flax.linen as nn
 import jax
@@ -14,7 +14,7 @@ from jax import Array
 
 from deepfp_jax import linalg, updates
 from deepfp_jax.algorithms import deepfp, fastfp
-from deepfp_jax.algorithms.base import Architecture, Learned, Method
+from deepfp_jax.algorithms.base import Architecture, History, Learned, Method, Params
 from deepfp_jax.updates import Beams, Network, PerCell, Point
 
 
@@ -34,11 +34,13 @@ class Layer(nn.Module):
         return lower_bound * jnp.exp(jnp.clip(self.mlp(features).mean(-1), -5, 5))
 
 
-def loss(architecture: Architecture, params: Any, network: Network, history: Any) -> Array:
+def loss(architecture: Architecture, params: Params, network: Network, history: History) -> Array:
     def error(inputs: tuple) -> Array:
         layer, beams = inputs
         point = updates.receive(network, beams)
-        guess: Any = Layer(architecture).apply({"params": layer}, network, point, method="predict")
+        guess = cast(
+            Array, Layer(architecture).apply({"params": layer}, network, point, method="predict")
+        )
         return jnp.log(guess + 1e-20) - jnp.log(fastfp.lambda_max(network, point) + 1e-20)
 
     visited = jax.lax.stop_gradient(history.beams[:-1])

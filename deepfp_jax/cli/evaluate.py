@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from deepfp_jax.algorithms import registry
-from deepfp_jax.cli.main import Cluster
+from deepfp_jax.cli.cluster import Cluster
 from deepfp_jax.errors import InputError, require_count
 from deepfp_jax.sources.options import ChannelOptions, given
 from deepfp_jax.system import storage, terminal
-from deepfp_jax.system.runtime import is_main_process
+from deepfp_jax.system.processes import is_main_process
 
 if TYPE_CHECKING:
     from deepfp_jax.evaluation.compare import Entry
@@ -43,11 +43,15 @@ class Command:
     cluster: Cluster = dataclasses.field(default_factory=Cluster)
 
     def run(self) -> None:
-        if self.samples is not None:
-            require_count("samples", self.samples)
-        if self.plots:
-            storage.prepare_folder(self.plots)
-        self.cluster.start()
+        with self.cluster.joined():
+            if self.samples is not None:
+                require_count("samples", self.samples)
+            if self.plots:
+                storage.prepare_folder(self.plots)
+            with self.cluster.computing():
+                self._evaluate()
+
+    def _evaluate(self) -> None:
         from deepfp_jax.evaluation import compare, plots, tables
         from deepfp_jax.models import load_model
         from deepfp_jax.sources.selection import select

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from tyro.conf import Positional
 
-from deepfp_jax.cli.main import Cluster
+from deepfp_jax.cli.cluster import Cluster
 from deepfp_jax.errors import InputError
 from deepfp_jax.system import terminal
 
@@ -27,7 +27,10 @@ class Command:
     def run(self) -> None:
         if self.quick and self.full:
             raise InputError("--quick and --full contradict each other; keep one")
-        Cluster().start()
+        with Cluster().computing():
+            self._reproduce()
+
+    def _reproduce(self) -> None:
         from deepfp_jax.evaluation.paper.lab import BUDGETS
         from deepfp_jax.evaluation.paper.report import reproduce
 

@@ -8,12 +8,12 @@ import numpy as np
 from tyro.conf import Positional
 
 from deepfp_jax.algorithms import registry
-from deepfp_jax.cli.main import Cluster
+from deepfp_jax.cli.cluster import Cluster
 from deepfp_jax.errors import InputError, require_count
 from deepfp_jax.solution import Status
 from deepfp_jax.sources.options import FileOptions, LevelOptions, given
 from deepfp_jax.system import storage, terminal
-from deepfp_jax.system.runtime import is_main_process
+from deepfp_jax.system.processes import is_main_process
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,9 +53,12 @@ class Command:
     cluster: Cluster = dataclasses.field(default_factory=Cluster)
 
     def run(self) -> None:
+        with self.cluster.joined(), self.cluster.computing():
+            self._solve()
+
+    def _solve(self) -> None:
         method, options = registry.canonical(self.method), given(self.solver)
         require_count("seed", self.seed, least=0)
-        self.cluster.start()
         from deepfp_jax.files import results
         from deepfp_jax.sources.file_source import describe, open_with_options
 

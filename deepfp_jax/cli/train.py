@@ -2,12 +2,19 @@
 
 import dataclasses
 import shlex
+import threading
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from deepfp_jax.cli.main import Cluster
+from deepfp_jax.cli.cluster import Cluster
 from deepfp_jax.sources.options import as_flags, given
-from deepfp_jax.system import terminal
+from deepfp_jax.system import stopping, terminal
+from deepfp_jax.training import run_folder
 from deepfp_jax.training.config import TrainConfig
+
+if TYPE_CHECKING:
+    from deepfp_jax.training.loop import Outcome
+    from deepfp_jax.training.metrics import Row
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,32 +29,58 @@ class Command:
     cluster: Cluster = dataclasses.field(default_factory=Cluster)
 
     def run(self) -> None:
-        self.cluster.start()
+        out = self.out or Path("runs") / (self.config.method or "deepfp")
+        begun = threading.Event()
+        # Resuming what was not asked to be resumed would pass an older run off as this one.
+        resumable = self.resume or not run_folder.holds_run(out)
+        first_mode = ["--resume"] if resumable else ["--overwrite"] * self.overwrite
+
+        def advise(stop: stopping.Stop) -> None:
+            if stop.signalled:
+                terminal.say(f"To continue: {self._continuation(out, begun.is_set(), first_mode)}")
+
+        with (
+            stopping.tidying(advise),
+            self.cluster.joined(),
+            run_folder.claimed(out),  # Before JAX loads, so that a second command stops at once.
+            self.cluster.computing(),
+        ):
+            terminal.show(_summary(self._train(out, begun), out))
+
+    def _train(self, out: Path, begun: threading.Event) -> "Outcome":
         from deepfp_jax.training.loop import train
 
-        out = self.out or Path("runs") / (self.config.method or "deepfp")
+        if self.resume and not self.overwrite and not run_folder.holds_run(out):
+            terminal.say(f"{out} holds no run yet; starting one")
         with terminal.progress("training") as advance:
-            try:
-                outcome = train(
-                    self.config,
-                    out,
-                    resume=self.resume,
-                    overwrite=self.overwrite,
-                    observe=lambda done, total, rows: advance(
-                        done, total, f"(validation {rows[-1].validation_wsr:.2f})"
-                    ),
-                )
-            except KeyboardInterrupt:
-                terminal.say(f"To continue: deepfp train --resume --out {shlex.quote(str(out))}")
-                raise
-        best = max(outcome.rows, key=lambda row: row.validation_wsr)
-        channels = given(outcome.config.channels)
-        if channels.get("scenario") == "mixed":
-            channels = {}
-        evaluate = ["deepfp", "evaluate", "--checkpoint", str(out), *as_flags(channels)]
-        terminal.show(
-            f"Validation sum rate: {outcome.rows[0].validation_wsr:.3f} at the start, "
-            f"{best.validation_wsr:.3f} at best, at step {best.step}. "
-            f"Non-finite gradients skipped: {outcome.rows[-1].skipped}.\n"
-            f"Evaluate it with:\n{shlex.join(evaluate + ['--held-out'] * ('data' in channels))}"
-        )
+
+            def observe(done: int, total: int, rows: "list[Row]") -> None:
+                begun.set()
+                advance(done, total, f"(validation {rows[-1].validation_wsr:.2f})")
+
+            return train(
+                self.config, out, resume=self.resume, overwrite=self.overwrite, observe=observe
+            )
+
+    def _continuation(self, out: Path, begun: bool, first_mode: list[str]) -> str:
+        """Until the folder is known to hold this run, the command has to carry its settings."""
+        words = ["deepfp", "train", *(["--resume"] if begun else first_mode), "--out", str(out)]
+        if not begun:
+            words += as_flags(given(self.config))
+        if self.cluster.coordinator:
+            words += as_flags(given(self.cluster))
+        return shlex.join(words)
+
+
+def _summary(outcome: "Outcome", out: Path) -> str:
+    best = max(outcome.rows, key=lambda row: row.validation_wsr)
+    channels = given(outcome.config.channels)
+    if channels.get("scenario") == "mixed":
+        channels = {}
+    evaluate = ["deepfp", "evaluate", "--checkpoint", str(out), *as_flags(channels)]
+    return (
+        f"Validation sum rate: {outcome.rows[0].validation_wsr:.3f} at the start, "
+        f"{best.validation_wsr:.3f} at best, at step {best.step}. "
+        f"Non-finite gradients skipped: {outcome.rows[-1].skipped}.\n"
+        f"Evaluate it with:\n{shlex.join(evaluate + ['--held-out'] * ('data' in channels))}"
+    )

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from deepfp_jax.algorithms import registry
 from deepfp_jax.errors import InputError
+from deepfp_jax.evaluation.timing import race
 from deepfp_jax.models import Model
 from deepfp_jax.solution import Solution
 from deepfp_jax.solving import planning
@@ -20,7 +20,6 @@ from deepfp_jax.sources.base import Source, random_starts
 
 _ENTRIES_PER_BLOCK = 2**22
 _TIMED_PROBLEMS = 12
-_TIMING_SECONDS = 0.5
 # The paper runs these from its random start. Given none, `solve` would use the matched one.
 _RANDOM_START = ("fastfp", "fastfp-momentum")
 
@@ -101,7 +100,7 @@ def measure(
     for indices in np.array_split(np.arange(samples), -(-samples // per_block)):
         solution = prepare(entry, source, indices.tolist(), seed)()
         wsr.append(solution.wsr.astype(float))
-        trace = trace + solution.trace.sum(0, dtype=float) / samples
+        trace = trace + np.asarray(solution.trace, float).sum(0) / samples
         observe(int(indices[-1]) + 1, samples)
     seconds = seconds_per_problem(entry, source, samples, seed) if timed else math.nan
     return Measured(entry, np.concatenate(wsr), trace, seconds)
@@ -111,10 +110,4 @@ def seconds_per_problem(entry: Entry, source: Source, samples: int, seed: int) -
     """The median over repeats, in a batch on all devices. The entry must have run before."""
     count = min(samples, _TIMED_PROBLEMS * jax.device_count())
     call = prepare(entry, source, range(count), seed)
-    times: list[float] = []
-    # Several processes must all make the same number of calls.
-    while not times or (sum(times) < _TIMING_SECONDS and jax.process_count() == 1):
-        begin = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - begin)
-    return float(np.median(times)) / count
+    return race({entry.label: call}, rounds=1, compiled=True)[entry.label] / count

@@ -5,10 +5,20 @@ from pathlib import Path
 
 import numpy as np
 
+from deepfp_jax.algorithms import registry
 from deepfp_jax.evaluation.compare import Measured
-from deepfp_jax.system.plotting import colour, figure
+from deepfp_jax.system.plotting import figure
 
 RATE = "Sum rate (bit/s/Hz)"
+_COLOURS = (
+    "#0072b2", "#d62728", "#e69f00", "#8c564b", "#bcbd22", "#000000", "#009e73",
+    "#17becf", "#e377c2", "#9467bd", "#7f7f7f", "#aec7e8", "#f7b6d2",
+)  # fmt: skip
+
+
+def colour(method: str) -> str:
+    """The same for a method in every plot."""
+    return _COLOURS[registry.methods().index(method) % len(_COLOURS)]
 
 
 def write_all(measured: Sequence[Measured], folder: Path) -> None:

@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 
 from deepfp_jax.errors import InputError, require_size
-from deepfp_jax.files import formats, generated, serving
+from deepfp_jax.files import blocks, formats, generated, serving
 from deepfp_jax.files.formats import Region
-from deepfp_jax.files.layouts import Layout, choose_layout
+from deepfp_jax.files.layouts import choose_layout
 from deepfp_jax.problem import Problem
-from deepfp_jax.system import storage
+from deepfp_jax.system import processes, storage
 
 _USUAL_NAMES = ("channels", "channel", "chn", "h")
-_ENTRIES_PER_BLOCK = 2**22
 _PLAUSIBLE_SNR_DB = (-30, 80)
 
 
@@ -26,6 +25,7 @@ class ChannelFile:
     """An open channel file. Problems are numbered along its batch axes, in row-major order.
 
     Opening it reads it once, a block at a time, to find bad values and the serving cells.
+    If `shared`, every process of the run opens it, and each reads only its own `share`.
     """
 
     def __init__(
@@ -39,9 +39,10 @@ class ChannelFile:
         serving: Any = None,
         weights: Any = None,
         observe: Callable[[int, int], None] = lambda done, total: None,
+        shared: bool = False,
     ) -> None:
-        self.path = path
-        self._contents = contents = formats.open_file(path)
+        self.path, self._shared = path, shared and processes.place()[1] > 1
+        self._contents = contents = formats.open_file(path, in_parts=self._shared)
         stored = generated.stored_settings(path, contents)
         self.name = variable or stored.get("variable") or _find_channels(path, contents)
         self._array = contents.require(path, self.name)
@@ -49,8 +50,9 @@ class ChannelFile:
             layout or stored.get("layout"), self._array.shape, contents.origin, self.name
         )
         require_size(shape.users, shape.size("bs"), shape.size("rx"), shape.size("tx"))
+        self.share = processes.share_of(shape.problems) if shared else range(shape.problems)
         self.power: Any = stored.get("power") if power is None else power
-        self.noise = stored.get("noise") if noise is None else noise
+        self.noise: Any = stored.get("noise") if noise is None else noise
         if self.power is None or self.noise is None:
             raise InputError(
                 f"{path} does not say its power and noise; give both, such as --power-dbm 20 "
@@ -66,16 +68,19 @@ class ChannelFile:
         require_size(cells * slots, cells, shape.size("rx"), shape.size("tx"))
         self.median_snr_db = self._median_snr_db(gains)
 
-    def blocks(self) -> Iterator[tuple[np.ndarray, Problem]]:
-        """All problems with their numbers, a bounded amount at a time."""
+    def blocks(self) -> Iterator[tuple[int, np.ndarray, Problem]]:
+        """This process's problems, a bounded amount at a time.
+
+        Each part comes with the number at which its block begins, and with its own numbers.
+        """
         padding = self.placement.cells * self.placement.slots / self.layout.users
-        for numbers, region in _regions(self.layout, padding):
-            yield numbers, self._problem(self._links(region), numbers)
+        for begin, part in blocks.parts(self.layout, self.share, padding):
+            links = [self._links(region) for region in blocks.regions(self.layout, part)]
+            numbers = np.array(part)
+            yield begin, numbers, self._problem(_joined(links), numbers)
 
     def problems(self, numbers: np.ndarray) -> Problem:
-        shape = self.layout.batch_shape or (1,)
-        places = zip(*np.unravel_index(numbers, shape), strict=True)
-        regions = (_region(self.layout, [slice(i, i + 1) for i in place]) for place in places)
+        regions = (r for n in numbers for r in blocks.regions(self.layout, range(n, n + 1)))
         return self._problem(np.concatenate([self._links(r) for r in regions]), numbers)
 
     def _read(self, region: Region) -> np.ndarray:
@@ -92,20 +97,26 @@ class ChannelFile:
 
     def _link_gains(self, observe: Callable[[int, int], None]) -> np.ndarray:
         """Mean |h|^2 of every link, `[problem, user, bs]`."""
-        gains = []
-        for numbers, region in _regions(self.layout, 1):
-            block = self._read(region)
-            if not np.isfinite(block).all():
-                place = np.argwhere(~np.isfinite(block))[0]
-                index = tuple((place + [part.start or 0 for part in region]).tolist())
-                raise InputError(
-                    f"{self.name} in {self.path} holds {block[tuple(place)]} at index {index} "
-                    f"({' '.join(self.layout.axes)}, from 0); replace it, with 0 for no path"
-                )
-            with np.errstate(over="ignore"):
-                gains.append(np.square(abs(self.layout.to_links(block)), dtype=float).mean((3, 4)))
-            observe(int(numbers[-1]) + 1, self.layout.problems)
-        return np.concatenate(gains)
+        layout = self.layout
+        gains = [np.empty((0, layout.users, layout.size("bs")))]
+        for _, part in blocks.parts(layout, self.share, padding=1):
+            for region in blocks.regions(layout, part):
+                block = self._read(region)
+                self._require_finite(block, region)
+                with np.errstate(over="ignore"):
+                    gains.append(np.square(abs(layout.to_links(block)), dtype=float).mean((3, 4)))
+            observe(part.stop - self.share.start, len(self.share))
+        own = np.concatenate(gains)
+        return processes.gather(own, layout.problems) if self._shared else own
+
+    def _require_finite(self, block: np.ndarray, region: Region) -> None:
+        if not np.isfinite(block).all():
+            place = np.argwhere(~np.isfinite(block))[0]
+            index = tuple((place + [part.start or 0 for part in region]).tolist())
+            raise InputError(
+                f"{self.name} in {self.path} holds {block[tuple(place)]} at index {index} "
+                f"({' '.join(self.layout.axes)}, from 0); replace it, with 0 for no path"
+            )
 
     def _place(self, rule: Any, gains: np.ndarray) -> tuple[serving.Placement, str]:
         layout = self.layout
@@ -203,7 +214,7 @@ def load_channels(
     def unflatten(values: np.ndarray) -> np.ndarray:
         return values.reshape(file.layout.batch_shape + values.shape[1:])
 
-    parts = [problem for _, problem in file.blocks()]
+    parts = [problem for _, _, problem in file.blocks()]
     problem = Problem(
         unflatten(np.concatenate([part.channels for part in parts])),
         file.power,
@@ -250,21 +261,5 @@ def _weights_named(text: str, path: Path, contents: formats.Contents) -> np.ndar
         return other.require(Path(text), name).read()
 
 
-def _region(layout: Layout, batch: list[slice]) -> Region:
-    chosen = dict(zip(layout.batch_axes, batch, strict=False))
-    return tuple(chosen.get(position, slice(None)) for position in range(len(layout.axes)))
-
-
-def _regions(layout: Layout, padding: float) -> Iterator[tuple[np.ndarray, Region]]:
-    """Boxes of consecutive problems, of near-equal size so that none holds a lone leftover."""
-    batch = layout.batch_shape or (1,)
-    room = max(int(_ENTRIES_PER_BLOCK * layout.problems / math.prod(layout.shape) / padding), 1)
-    axis = next(a for a in range(len(batch)) if math.prod(batch[a + 1 :]) <= room)
-    inner = math.prod(batch[axis + 1 :])
-    pieces = np.array_split(np.arange(batch[axis]), -(-batch[axis] // (room // inner)))
-    done = 0
-    for outer in np.ndindex(batch[:axis]):
-        for piece in pieces:
-            box = [*(slice(i, i + 1) for i in outer), slice(int(piece[0]), int(piece[-1]) + 1)]
-            yield np.arange(done, done + len(piece) * inner), _region(layout, box)
-            done += len(piece) * inner
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import mmap
+import struct
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +17,7 @@ from deepfp_jax.system import storage
 
 Region = tuple[slice, ...]
 _MAPPED_BYTES = 2**25
+_ZIP_HEADER = struct.Struct("<26xHH")
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 _PICKLED = "which are never unpickled; save one numeric array, such as np.stack(arrays)"
 
@@ -50,8 +52,11 @@ class Contents:
         return ", ".join(f"{name} {v.shape}" for name, v in self.variables.items()) or "none"
 
 
-def open_file(path: Path) -> Contents:
-    """Tells the format from the first bytes, so the extension does not matter."""
+def open_file(path: Path, in_parts: bool = False) -> Contents:
+    """Tells the format from the first bytes, so the extension does not matter.
+
+    With `in_parts`, an uncompressed `.npz` is read as needed, and so without its checksum.
+    """
     if path.is_dir():
         raise InputError(f"{path} is a folder; give a file")
     with storage.reading(path, "an array file"):
@@ -62,7 +67,7 @@ def open_file(path: Path) -> Contents:
         if head.startswith(b"\x93NUMPY"):
             return _open_npy(path)
         if head.startswith(b"PK"):
-            return _open_npz(path)
+            return _open_npz(path, in_parts)
         if head.startswith((b"# Created by Octave", b"# name:", b"Octave-1-", b"\x1f\x8b")):
             raise InputError(f"{path} is gzipped or in Octave's own format; use `save -v7`")
         if head.startswith(b"\x80"):
@@ -92,17 +97,30 @@ def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 def _open_npy(path: Path) -> Contents:
     with path.open("rb") as file:
-        shape, fortran, dtype = _npy_header(file)
-        offset = file.tell()
+        _, _, dtype = _npy_header(file)
     if dtype.hasobject:
         raise InputError(f"{path} holds pickled objects, {_PICKLED}")
     if not _is_numeric(dtype):
         return Contents("numpy", {})
-    stored = _mapped(path, offset, shape[::-1] if fortran else shape, dtype)
-    return Contents("numpy", {"array": _reversed(stored) if fortran else stored})
+    return Contents("numpy", {"array": _mapped_npy(path, 0)})
 
 
-def _open_npz(path: Path) -> Contents:
+def _mapped_npy(path: Path, begin: int) -> Variable:
+    with path.open("rb") as file:
+        file.seek(begin)
+        shape, fortran, dtype = _npy_header(file)
+        stored = _mapped(path, file.tell(), shape[::-1] if fortran else shape, dtype)
+    return _reversed(stored) if fortran else stored
+
+
+def _member_begins(path: Path, member: zipfile.ZipInfo) -> int:
+    with path.open("rb") as file:
+        file.seek(member.header_offset)
+        name_bytes, extra_bytes = _ZIP_HEADER.unpack(file.read(_ZIP_HEADER.size))
+    return member.header_offset + _ZIP_HEADER.size + name_bytes + extra_bytes
+
+
+def _open_npz(path: Path, in_parts: bool) -> Contents:
     def load(member: str) -> np.ndarray:
         with zipfile.ZipFile(path) as archive, archive.open(member) as file:
             return np.lib.format.read_array(file, allow_pickle=False)
@@ -112,8 +130,11 @@ def _open_npz(path: Path) -> Contents:
         for member in (name for name in archive.namelist() if name.endswith(".npy")):
             with archive.open(member) as file:
                 shape, _, dtype = _npy_header(file)
+            info = archive.getinfo(member)
             if dtype.hasobject:
                 pickled.append(member[:-4])
+            elif _is_numeric(dtype) and in_parts and info.compress_type == zipfile.ZIP_STORED:
+                variables[member[:-4]] = _mapped_npy(path, _member_begins(path, info))
             elif _is_numeric(dtype):
                 variables[member[:-4]] = _loaded_whole(path, shape, functools.partial(load, member))
     return Contents("numpy", variables, tuple(pickled))

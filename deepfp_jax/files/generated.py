@@ -51,7 +51,7 @@ def write(
         return shape
     import h5py
 
-    with storage.atomic(path) as temporary, h5py.File(temporary, "w") as file:
+    with storage.atomic(path) as temporary, h5py.File(temporary, "w", locking=False) as file:
         fill(file.create_dataset("channels", shape, np.complex64))
         file.update(beside)
     return shape

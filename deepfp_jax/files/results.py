@@ -11,9 +11,9 @@ from deepfp_jax import models
 from deepfp_jax.algorithms import registry
 from deepfp_jax.files.channel_file import ChannelFile
 from deepfp_jax.problem import Sizes
-from deepfp_jax.solving.api import solve
+from deepfp_jax.solving.api import own_share, solve
 from deepfp_jax.solving.planning import choose_streams
-from deepfp_jax.system import storage
+from deepfp_jax.system import processes, storage
 
 FORMAT_VERSION = 1
 SUFFIXES = (".npz", ".mat")
@@ -27,11 +27,14 @@ def solve_file(
     observe: Callable[[int, int], None],
 ) -> dict[str, np.ndarray]:
     """The arrays of a result file, with its batch axes in front. `options` go to `solve`."""
-    layout, results = file.layout, {}
+    layout, share, results = file.layout, file.share, {}
     if options.get("model") is not None:
         options = options | {"model": models.load_model(options["model"])}
-    for numbers, problem in file.blocks():
-        solution = solve(problem, method, key=seed + (int(numbers[0]) << 32), **options)
+    # A process with no share solves one problem, to learn the shapes that it must gather.
+    spare = np.zeros(1, int)
+    for begin, numbers, problem in file.blocks() if share else [(0, spare, file.problems(spare))]:
+        with own_share(int(numbers[0]) - begin):
+            solution = solve(problem, method, key=seed + (begin << 32), **options)
         part = {name: value for name, value in solution._asdict().items() if value is not None}
         if layout.flat_users:
             placement = file.placement.of(numbers)
@@ -46,9 +49,11 @@ def solve_file(
             part["weights"] = problem.weights
         for name, values in part.items():
             if name not in results:
-                results[name] = np.empty((layout.problems, *values.shape[1:]), values.dtype)
-            results[name][numbers] = values
-        observe(int(numbers[-1]) + 1, layout.problems)
+                results[name] = np.empty((len(share), *values.shape[1:]), values.dtype)
+            if share:
+                results[name][numbers - share.start] = values
+        observe(int(numbers[-1]) + 1 - share.start, len(share))
+    results = {name: processes.gather(x, layout.problems) for name, x in results.items()}
     return {name: x.reshape(layout.batch_shape + x.shape[1:]) for name, x in results.items()}
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from deepfp_jax.errors import InputError
 from deepfp_jax.files.layouts import Layout
+from deepfp_jax.solution import Values
 
 
 class Placement(NamedTuple):
@@ -25,8 +26,8 @@ class Placement(NamedTuple):
         grid[np.arange(len(values))[:, None], self.cell, self.slot] = values
         return grid
 
-    def from_grid(self, grid: np.ndarray) -> np.ndarray:
-        return grid[np.arange(len(grid))[:, None], self.cell, self.slot]
+    def from_grid(self, grid: Values) -> np.ndarray:
+        return np.asarray(grid)[np.arange(len(grid))[:, None], self.cell, self.slot]
 
 
 def place_users(cell: np.ndarray, cells: int) -> Placement:

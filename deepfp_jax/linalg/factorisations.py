@@ -1,17 +1,19 @@
 """The factorisations that call LAPACK, one matrix per cell."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from deepfp_jax.linalg.products import adjoint, inner, reciprocal, scaled
+from deepfp_jax.linalg.products import adjoint, full_precision, inner, reciprocal, scaled
+
+_Result = TypeVar("_Result")
 
 
-def _each(function: Callable, *stacks: Array) -> Any:
+def _each(function: Callable[..., _Result], *stacks: Array) -> _Result:
     """`function` over the first axis; on CPUs strictly one matrix after another.
 
     A batched LAPACK call in jaxlib 0.10 blocks a thread of XLA's pool while it waits for others
@@ -27,7 +29,7 @@ def eigh(
     matrix: Complex[Array, "cell n n"],
 ) -> tuple[Float[Array, "cell n"], Complex[Array, "cell n n"]]:
     """Ascending eigenvalues and their vectors. Callers supply their own gradient."""
-    return _each(lambda one: tuple(jnp.linalg.eigh(one, symmetrize_input=False)), matrix)
+    return _each(lambda one: jnp.linalg.eigh(one, symmetrize_input=False), matrix)
 
 
 def divide_by_shifted(
@@ -65,16 +67,18 @@ def largest_eigenvalue(matrix: Array) -> Array:
     if size == 1:
         return trace
 
-    def top(diagonal: Array, off_diagonal: Array) -> Any:
-        return jax.scipy.linalg.eigh_tridiagonal(
+    def top(diagonal: Array, off_diagonal: Array) -> Array:
+        value = jax.scipy.linalg.eigh_tridiagonal(
             diagonal, off_diagonal, eigvals_only=True, select="i", select_range=(size - 1, size - 1)
         )
+        return jnp.asarray(value)
 
     normalised = scaled(matrix, reciprocal(trace)[:, None, None])
     return trace * jax.vmap(top)(*_each(lambda m: lax.linalg.tridiagonal(m)[1:3], normalised))[:, 0]
 
 
 @largest_eigenvalue.defjvp
+@full_precision
 def _largest_eigenvalue_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     values, vectors = eigh(primals[0])
     top = vectors[..., -1:]

@@ -4,12 +4,33 @@ XLA does not vectorise complex arithmetic on CPUs, so the larger operations run 
 `split(x)` is [Re x, Im x], and `stack(x)` is Re x above Im x.
 """
 
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact
 
 Axes = int | tuple[int, ...]
 _SHORT_AXIS = 4
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """GPUs would otherwise round the factors of every product to 10 bits.
+
+    A custom derivative needs this too: JAX traces it later, outside its caller's setting.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **keywords)
+
+    return wrapped
 
 
 def adjoint(x: Inexact[Array, "*batch m n"]) -> Inexact[Array, "*batch n m"]:

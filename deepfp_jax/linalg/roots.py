@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from deepfp_jax.linalg.products import adjoint, real_form, scaled
+from deepfp_jax.linalg.products import adjoint, full_precision, real_form, scaled
 
 
 class Root(NamedTuple):
@@ -42,6 +42,7 @@ def root_of_identity_plus_gram(stacked: Array) -> Root:
 
 
 @root_of_identity_plus_gram.defjvp
+@full_precision
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Root, Root]:
     """Cholesky's own derivative, far cheaper to compile and to run than that of each step."""
     root = root_of_identity_plus_gram(primals[0])

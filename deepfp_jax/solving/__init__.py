@@ -1,1 +1,1 @@
-"""`solve` and `rates`. A problem is checked, planned, scaled, run and scaled back, in that order."""
+"""`solve` and `rates`. A problem passes through once: check, plan, scale, run, scale back."""

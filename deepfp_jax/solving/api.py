@@ -1,19 +1,25 @@
-"""`solve` and `rates`: the user's units, batches and precision around the driver."""
+"""`solve` and `rates`, each the five steps in order."""
 
-from typing import Any
+import contextlib
+import contextvars
+import copy
+from collections.abc import Callable, Hashable, Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from deepfp_jax import updates
 from deepfp_jax.algorithms.registry import DEFAULT_METHOD
-from deepfp_jax.errors import InputError, require_choice
 from deepfp_jax.problem import Problem, as_beamformers, is_traced
-from deepfp_jax.solution import Solution
-from deepfp_jax.solving import planning, running
-from deepfp_jax.solving.driver import Instance, Shared
+from deepfp_jax.solution import Solution, Values
+from deepfp_jax.solving import batching, checking, driver, planning, programs, running
+from deepfp_jax.solving.batching import Result
+from deepfp_jax.solving.driver import Shared
+from deepfp_jax.solving.planning import ModelLike
 from deepfp_jax.solving.scaling import Batch
+
+_share_begins: contextvars.ContextVar[int | None] = contextvars.ContextVar("share", default=None)
 
 
 def solve(
@@ -23,9 +29,9 @@ def solve(
     *,
     iterations: int | None = None,
     tol: float | None = None,
-    init: Any = None,
-    key: Any = None,
-    model: Any = None,
+    init: ArrayLike | None = None,
+    key: int | jax.Array | None = None,
+    model: ModelLike | None = None,
     precision: str | None = None,
     trace: bool = False,
     bound: str | None = None,
@@ -58,9 +64,10 @@ def solve(
     Raises:
       InputError: for arguments that cannot be served, with the cause and the cure.
     """
-    _require_problem(problem)
-    if precision is not None:
-        require_choice("precision", precision, ("single", "double"))
+    checking.require_problem(problem)
+    checking.require_precision(precision)
+    shared = Shared(key=checking.key_data(key), tol=checking.tolerance(tol))
+
     plan, params, given = planning.make_plan(
         problem,
         method,
@@ -70,62 +77,74 @@ def solve(
         init=init,
         model=model,
         bound=bound,
+        trace=trace,
     )
-    shared = Shared(params, planning.key_data(key), planning.tolerance(tol))
+    shared = shared._replace(params=params)
+
+    def traced(batch: Batch, shared: Shared) -> Solution:
+        return batch.scaled_back(running.traced(plan, shared, batch, precision))
+
     if _under_transformation(problem, given, shared):
-        batch = Batch(problem, given, jnp)
-        double = _traced_double(precision, batch.arrays.channels)
-        flat = batch.to_user_units(batch.map_traced(plan, shared, double), batch.everything)
-    else:
-        batch = Batch(problem, given, np)
-        plain = method == DEFAULT_METHOD and all(x is None for x in (iterations, tol, init, model))
-        flat = running.solve_batch(problem, batch, plan, shared, precision, second_opinion=plain)
-    return jax.tree.map(batch.unflatten, flat if trace else flat._replace(trace=None))
+        solution = _as_one_program((plan, precision), traced, problem, given, shared)
+        return solution if trace else solution._replace(trace=None)
+    plain = method == DEFAULT_METHOD and all(x is None for x in (iterations, tol, init, model))
+    opinion = planning.second_opinion(problem, plan.streams) if plain else None
+    first = _share_begins.get()
+    batch = Batch(problem, given, np, first or 0)
+    found = running.on_host(plan, shared, batch, precision, opinion, bool(trace), first is not None)
+    return batch.scaled_back(found)
 
 
-def rates(problem: Problem, beamformers: Any) -> Any:
+def rates(problem: Problem, beamformers: ArrayLike) -> Values:
     """Rates `[..., cell, user]` in bit/s/Hz of beamformers `[..., cell, user, tx, stream]`.
 
     They are scored as given, within the power budget or not, and outside JAX transformations in
     double precision.
     """
-    _require_problem(problem)
+    checking.require_problem(problem)
     given = as_beamformers("beamformers", beamformers, problem)
     # The budget plays no part in a rate, and a zero one must not hide what is sent.
-    unit_power = np.ones(np.shape(problem.power), np.float32)
-    problem = Problem.tree_unflatten(None, (problem.channels, unit_power, problem.noise, 1.0))
+    problem = copy.copy(problem)
+    problem.power, problem.weights = np.ones(problem.power.shape, np.float32), np.ones(())
+
+    def traced(batch: Batch, shared: Shared) -> Values:
+        return batch.unflatten(running.traced(driver.score, shared, batch, None))
+
     if _under_transformation(problem, given):
-        batch = Batch(problem, given, jnp)
-        double = _traced_double(None, batch.arrays.channels)
-        return batch.unflatten(batch.map_traced(_score, Shared(), double))
-    batch = Batch(problem, given, np)
+        return _as_one_program(driver.score, traced, problem, given, Shared())
+    batch = Batch(problem, given)
     scores = np.empty((batch.count, *problem.sizes[:2]))
-    batch.map_on_host(_score, Shared(), batch.everything, True, scores.__setitem__)
+    chunks = batching.Chunks(driver.score, Shared(), batch, True, given.shape[-1])
+    chunks.run(batch.everything, scores.__setitem__)
     return batch.unflatten(scores)
 
 
-def _score(_: Shared, instance: Instance) -> jax.Array:
-    with jax.default_matmul_precision("highest"):
-        network = updates.make_network(instance.channels, instance.weights)
-        return updates.rates(updates.receive(network, instance.start))
+@contextlib.contextmanager
+def own_share(first: int) -> Iterator[None]:
+    """Inside, this host solves by itself the part of a larger batch that begins at `first`."""
+    token = _share_begins.set(first)
+    try:
+        yield
+    finally:
+        _share_begins.reset(token)
 
 
-def _under_transformation(*values: Any) -> bool:
+def _under_transformation(*values: object) -> bool:
     # Inside `jit`, even an operation on constants gives a tracer.
     return is_traced(values) or is_traced(jnp.negative(np.float32(0)))
 
 
-def _traced_double(precision: str | None, channels: Any) -> bool:
-    if precision == "double" and jax.dtypes.canonicalize_dtype(float) != np.float64:
-        raise InputError(
-            "double precision under jit, vmap or grad needs JAX's 64-bit mode; make the call "
-            "inside `with jax.enable_x64():`"
-        )
-    return precision == "double" if precision else channels.dtype in (np.float64, np.complex128)
+def _as_one_program(
+    name: Hashable,
+    steps: Callable[[Batch, Shared], Result],
+    problem: Problem,
+    given: "Values | None",
+    shared: Shared,
+) -> Result:
+    """Under a bare `vmap` or `grad`, JAX would compile and keep each small operation by itself."""
 
+    def whole(problem: Problem, given: "Values | None", shared: Shared) -> Result:
+        return steps(Batch(problem, given, jnp), shared)
 
-def _require_problem(problem: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"expected a Problem, not {type(problem).__name__}; use Problem(channels, power, noise)"
-        )
+    arguments = (problem, given, shared)
+    return programs.get(name, arguments, lambda: jax.jit(whole))(*arguments)

@@ -1,17 +1,21 @@
 """The one loop that runs every method on one problem: scanning, stopping and keeping the best."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar, cast
 
+import chex
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from deepfp_jax import starts, updates
-from deepfp_jax.algorithms.base import Architecture, Method, Step
-from deepfp_jax.solution import Solution, Status
+from deepfp_jax import linalg, starts, updates
+from deepfp_jax.algorithms.base import Architecture, History, Init, Memory, Method, Params, Step
+from deepfp_jax.solution import Solution, Status, Values
+from deepfp_jax.solving import loops
 from deepfp_jax.updates import Beams, Network, Point
 
+Record = TypeVar("Record")
 _CONVERGED_WITHOUT_TOL = 1e-4
 # Below this peak SNR, products of gains underflow in single precision.
 _SINGLE_MIN_GAIN = 1e-6
@@ -20,34 +24,44 @@ _SINGLE_MIN_GAIN = 1e-6
 class Instance(NamedTuple):
     """One problem at power = noise = 1. `start` is beams, or the index of a random draw."""
 
-    channels: Any
-    weights: Any
-    start: Any
+    channels: Values
+    weights: Values
+    start: Values
+
+    def network(self) -> Network:
+        return updates.make_network(jnp.asarray(self.channels), jnp.asarray(self.weights))
 
 
 class Shared(NamedTuple):
     """What all problems of a batch have in common."""
 
-    params: Any = None
-    key: Any = None
-    tol: Any = None
+    params: Params | None = None
+    key: "Values | None" = None
+    tol: "Values | None" = None
 
 
-class History(NamedTuple):
-    """The start and every iterate. XLA drops whatever the caller does not use."""
-
+class _Kept(NamedTuple):
+    beams: Beams
+    rates: Array
     wsr: Array
-    beams: Array
 
 
 class _State(NamedTuple):
     point: Point
-    memory: Any
+    memory: Memory
     wsr: Array
-    kept: tuple[Beams, Array, Array]  # beams, rates, wsr
+    kept: _Kept
     iterations: Array
     converged: Array
     broken: Array
+
+
+class _Stage(NamedTuple):
+    step: Step  # with a layer's parameters in front
+    init: Init
+    layers: Params | None
+    first: int
+    last: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,64 +73,79 @@ class Plan:
     iterations: int
     start: str  # "given", "random", or a key of `starts.FROM_CHANNELS`
     architecture: Architecture | None = None
+    traces: bool = True
 
     def __call__(self, shared: Shared, instance: Instance) -> Solution:
-        return self.run(shared, instance)[0]
+        """The solution at power = noise = 1."""
 
-    def run(self, shared: Shared, instance: Instance) -> tuple[Solution, History]:
-        """The solution, in normalised units and with streams as rows, and the path to it."""
-        # GPUs would otherwise round the factors of every product to 10 bits.
-        with jax.default_matmul_precision("highest"):
-            network = updates.make_network(instance.channels, instance.weights)
-            state = _first_state(network, self._first_beams(network, shared, instance))
-            parts = [History(state.wsr[None], state.point.beams[None])]
-            for step, init, params, count in self._stages(shared.params):
-                if self.method.keeps_best and len(parts) > 1:
-                    state = state._replace(
-                        point=updates.receive(network, state.kept[0]), wsr=state.kept[2]
-                    )
-                state = state._replace(memory=init(network, state.point))
-                state, part = self._scan(network, state, step, params, count, shared.tol)
-                parts.append(part)
-        history = History(*(jnp.concatenate(part) for part in zip(*parts, strict=True)))
-        return self._solution(network, state, history, shared.tol), history
+        def rate(state: _State) -> Array | None:
+            return state.kept.wsr if self.traces else None
+
+        network, state, trace = self._run(shared, instance, rate)
+        return self._solution(network, state, trace, shared.tol is not None)
+
+    def history(self, shared: Shared, instance: Instance) -> History:
+        """Every iterate, with streams as rows. XLA drops whatever the caller does not use."""
+        return self._run(shared, instance, lambda state: History(state.wsr, state.point.beams))[2]
+
+    @linalg.full_precision
+    def _run(
+        self, shared: Shared, instance: Instance, record: Callable[[_State], Record]
+    ) -> tuple[Network, _State, Record]:
+        network = instance.network()
+        state = _first_state(network, self._first_beams(network, shared, instance))
+        parts = [jax.tree.map(lambda x: x[None], record(state))]
+        for stage in self._stages(shared.params):
+            if self.method.keeps_best and stage.first > 0:
+                point = updates.receive(network, state.kept.beams)
+                state = state._replace(point=point, wsr=state.kept.wsr)
+            state = state._replace(memory=stage.init(network, state.point))
+            state, part = self._run_stage(network, state, stage, shared.tol, record)
+            parts.append(part)
+        return network, state, jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
 
     def _first_beams(self, network: Network, shared: Shared, instance: Instance) -> Beams:
         if self.start == "given":
-            return updates.scale_power(instance.start)
+            return updates.scale_power(jnp.asarray(instance.start))
         if self.start == "random":
-            key = jax.random.fold_in(shared.key, instance.start)
+            key = jax.random.fold_in(jnp.asarray(shared.key), instance.start)
             return starts.random(network, self.streams, key)
         return starts.FROM_CHANNELS[self.start](network, self.streams)
 
-    def _stages(self, params: Any) -> list[tuple]:
+    def _stages(self, params: Params | None) -> list[_Stage]:
         """The learned layers, if any, then plain steps for the iterations that remain."""
         method, layers = self.method, 0
-        stages: list[tuple] = []
+        stages = []
         if method.learned and self.architecture:
             layers = min(self.architecture.layers, self.iterations)
             module = method.learned.layer(self.architecture)
             used = jax.tree.map(lambda leaf: leaf[:layers], params)
             init = method.learned.memory(self.architecture)
-            stages.append((module.apply, init, {"params": used}, layers))
+            stages.append(_Stage(cast(Step, module.apply), init, {"params": used}, 0, layers))
         if plain := method.step:
             stages.append(
-                (lambda _, *inputs: plain(*inputs), method.init, None, self.iterations - layers)
+                _Stage(lambda _, *rest: plain(*rest), method.init, None, layers, self.iterations)
             )
-        return [stage for stage in stages if stage[-1] > 0]
+        return [stage for stage in stages if stage.last > stage.first]
 
-    def _scan(
-        self, network: Network, state: _State, step: Step, params: Any, count: int, tol: Any
-    ) -> tuple[_State, History]:
-        def advance(state: _State, layer: Any) -> _State:
-            beams, memory = step(layer, network, state.point, state.memory)
+    def _run_stage(
+        self,
+        network: Network,
+        state: _State,
+        stage: _Stage,
+        tol: "Values | None",
+        record: Callable[[_State], Record],
+    ) -> tuple[_State, Record]:
+        def advance(state: _State, layer: Params | None) -> _State:
+            beams, memory = stage.step(layer, network, state.point, state.memory)
+            chex.assert_trees_all_equal_shapes_and_dtypes(beams, state.point.beams)
             point = updates.receive(network, beams)
             wsr = updates.weighted_sum_rate(network, point)
             finite = jnp.isfinite(wsr)
-            keep = finite & (wsr >= state.kept[2]) if self.method.keeps_best else finite
+            keep = finite & (wsr >= state.kept.wsr) if self.method.keeps_best else finite
             kept = jax.tree.map(
                 lambda new, old: jnp.where(keep, new, old),
-                (beams, updates.rates(point), wsr),
+                _Kept(beams, updates.rates(point), wsr),
                 state.kept,
             )
             allowed = wsr * (_CONVERGED_WITHOUT_TOL if tol is None else tol)
@@ -124,33 +153,36 @@ class Plan:
             broken = state.broken | ~finite
             return _State(point, memory, wsr, kept, state.iterations + 1, converged, broken)
 
-        def body(state: _State, layer: Any) -> tuple[_State, History]:
-            if tol is None:
-                state = advance(state, layer)
-            else:  # A skipping scan, unlike a while loop, can be differentiated in reverse.
-                done = state.converged | state.broken
-                state = lax.cond(done, lambda state, _: state, advance, state, layer)
-            return state, History(state.wsr, state.point.beams)
+        def running(state: _State) -> Array:
+            return ~(state.converged | state.broken) & (state.iterations < stage.last)
 
-        return lax.scan(body, state, params, length=count)
+        count = stage.last - stage.first
+        return loops.repeat(
+            advance, None if tol is None else running, record, state, stage.layers, count
+        )
 
-    def _solution(self, network: Network, state: _State, history: History, tol: Any) -> Solution:
+    def _solution(
+        self, network: Network, state: _State, trace: Array | None, has_tol: bool
+    ) -> Solution:
         beams, rates, wsr = state.kept
         converged = state.converged | (self.method.step is None)
-        status = jnp.where(converged | (tol is None), Status.OK, Status.ITERATION_LIMIT)
+        status = jnp.where(converged | (not has_tol), Status.OK, Status.ITERATION_LIMIT)
         gain = jnp.square(network.by_station).sum(-1).max()
         if wsr.dtype == jnp.float32:
             status = jnp.where(needs_double(self.method, gain), Status.NEEDS_DOUBLE, status)
         broken = state.broken | ~jnp.isfinite(gain)  # Overflow can also end in finite zeros.
         status = jnp.where(broken, Status.BREAKDOWN, status).astype(jnp.int32)
-        trace = jnp.nan_to_num(history.wsr, nan=0, posinf=0)
-        if self.method.keeps_best:
-            trace = lax.cummax(trace)
-        trace = jnp.where(jnp.isfinite(history.wsr), trace, wsr)
-        return Solution(beams, rates, wsr, state.iterations, converged, status, trace)
+        beamformers = linalg.adjoint(beams)
+        return Solution(beamformers, rates, wsr, state.iterations, converged, status, trace)
 
 
-def needs_double(method: Method, peak_gain: Any) -> Any:
+@linalg.full_precision
+def score(_: Shared, instance: Instance) -> Array:
+    """The rates of the beams in `instance.start`, as they are."""
+    return updates.rates(updates.receive(instance.network(), jnp.asarray(instance.start)))
+
+
+def needs_double(method: Method, peak_gain: Values) -> Values:
     """`peak_gain` is the highest SNR that any base station can give any receive antenna."""
     return (peak_gain > method.single_max_gain) | ((peak_gain > 0) & (peak_gain < _SINGLE_MIN_GAIN))
 
@@ -159,5 +191,5 @@ def _first_state(network: Network, beams: Beams) -> _State:
     point = updates.receive(network, beams)
     wsr = updates.weighted_sum_rate(network, point)
     broken = ~jnp.isfinite(wsr)
-    kept = jax.tree.map(lambda x: jnp.where(broken, 0, x), (beams, updates.rates(point), wsr))
+    kept = jax.tree.map(lambda x: jnp.where(broken, 0, x), _Kept(beams, updates.rates(point), wsr))
     return _State(point, None, wsr, kept, jnp.int32(0), jnp.bool_(False), broken)

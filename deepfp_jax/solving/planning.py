@@ -1,21 +1,34 @@
-"""Turns the arguments of `solve` into a checked plan."""
+"""Step 2: the method, its model, its start and its iterations, chosen for the problem."""
 
-import numbers
 import os
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import numpy as np
+from numpy.typing import ArrayLike
 
 from deepfp_jax import models
 from deepfp_jax.algorithms import registry
-from deepfp_jax.algorithms.base import Architecture, Method
-from deepfp_jax.errors import InputError, require_choice, require_count, require_positive
-from deepfp_jax.problem import Problem, Sizes, as_beamformers, is_traced
+from deepfp_jax.algorithms.base import Architecture, Method, Params
+from deepfp_jax.algorithms.fastfp import BOUNDS
+from deepfp_jax.errors import InputError, require_choice, require_count
+from deepfp_jax.problem import Problem, Sizes, as_beamformers
+from deepfp_jax.solution import Values
 from deepfp_jax.solving.driver import Plan
 
 _DEFAULT_ITERATIONS = 100
 _ITERATION_CAP_WITH_TOL = 1000
+_MOST_ITERATIONS = 2**31 - 1
+# A trace this short costs nothing, so one program serves calls with and without it.
+_ALWAYS_TRACED = 1000
+_SMALL_NETWORK_ANTENNAS = 48
+_OPINION_STEPS = 30
+
+ModelLike = models.Model | str | os.PathLike[str]
+
+
+class Planned(NamedTuple):
+    plan: Plan
+    params: Params | None
+    given: "Values | None"  # the beamformers to start from
 
 
 def choose_streams(streams: int | None, sizes: Sizes) -> int:
@@ -30,7 +43,7 @@ def choose_streams(streams: int | None, sizes: Sizes) -> int:
     return int(streams)
 
 
-def choose_model(name: str, model: Any, sizes: Sizes, streams: int) -> models.Model:
+def choose_model(name: str, model: ModelLike | None, sizes: Sizes, streams: int) -> models.Model:
     if model is None:
         model = models.shipped_model(name, sizes.cells)
     elif isinstance(model, str | os.PathLike):
@@ -60,11 +73,11 @@ def make_plan(
     streams: int | None = None,
     iterations: int | None = None,
     has_tol: bool = False,
-    init: Any = None,
-    model: Any = None,
+    init: ArrayLike | None = None,
+    model: ModelLike | None = None,
     bound: str | None = None,
-) -> tuple[Plan, Any, Any]:
-    """Returns the plan, the model's parameters if any, and the given beamformers if any."""
+    trace: bool = False,
+) -> Planned:
     name = registry.canonical(name)
     method = registry.lookup(name) if bound is None else _bounded_fastfp(name, bound)
     start, given = method.start, None
@@ -90,33 +103,25 @@ def make_plan(
         start, given, iterations = method.start, None, 0
     elif iterations is None:
         iterations = default_iterations(method, architecture, has_tol)
-    return Plan(method, streams, int(iterations), start, architecture), params, given
+    elif iterations > _MOST_ITERATIONS and not has_tol:
+        raise InputError(f"{iterations:,} iterations would never end; give fewer, or a tol")
+    iterations = min(int(iterations), _MOST_ITERATIONS)
+    traces = bool(trace) or iterations <= _ALWAYS_TRACED
+    return Planned(Plan(method, streams, iterations, start, architecture, traces), params, given)
 
 
-def key_data(key: Any) -> Any:
-    """The raw form of a seed or a JAX key."""
-    if key is None or isinstance(key, numbers.Integral):
-        require_count("key", key or 0, least=0)
-        return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)
-    try:
-        data: Any = jax.random.key_data(key)
-    except (TypeError, ValueError):
-        data = np.empty(0)
-    if data.shape != (2,):
-        raise InputError("key is not a seed or one key; give an integer or jax.random.key(seed)")
-    return data
+def second_opinion(problem: Problem, streams: int) -> Plan | None:
+    """WMMSE for small, crowded networks, whose local optima lie far apart at high SNR.
 
-
-def tolerance(tol: Any) -> Any:
-    if tol is None or is_traced(tol):
-        return tol
-    require_positive("tol", tol)
-    return np.float32(tol)
+    There any single descent can miss by a fifth. In a large network such misses average out.
+    """
+    cells, users, _, tx = problem.sizes
+    if cells * tx > _SMALL_NETWORK_ANTENNAS or cells * users * streams < tx:
+        return None
+    return make_plan(problem, "wmmse", streams=streams, iterations=_OPINION_STEPS).plan
 
 
 def _bounded_fastfp(name: str, bound: str) -> Method:
-    from deepfp_jax.algorithms.fastfp import BOUNDS
-
     if name != "fastfp":
         raise InputError(f"bound is an option of fastfp, not of {name}; leave it out")
     require_choice("bound", bound, BOUNDS)

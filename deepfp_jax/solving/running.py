@@ -1,105 +1,108 @@
-"""Solving outside JAX transformations, where each problem can get the treatment it needs."""
+"""Step 4: runs a plan over a scaled batch, each problem in the precision that it needs."""
 
+import functools
 import warnings
 
+import jax
 import numpy as np
 
-from deepfp_jax.problem import Problem
+from deepfp_jax.errors import InputError
 from deepfp_jax.solution import Solution, Status
-from deepfp_jax.solving import planning
+from deepfp_jax.solving import batching, memory
+from deepfp_jax.solving.batching import OfOne, Result
 from deepfp_jax.solving.driver import Plan, Shared, needs_double
 from deepfp_jax.solving.scaling import Batch
 
-_SMALL_NETWORK_ANTENNAS = 48
+_TROUBLE = (Status.NEEDS_DOUBLE, Status.BREAKDOWN)
 _HIGH_SNR = 30.0
-_OPINION_STEPS = 30
 _OPINION_SHARE = 0.96
 
 
-def solve_batch(
-    problem: Problem,
-    batch: Batch,
+def traced(function: OfOne[Result], shared: Shared, batch: Batch, precision: str | None) -> Result:
+    """Under a JAX transformation values are unknown, so all problems are treated alike."""
+    if precision == "double" and jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise InputError(
+            "double precision under jit, vmap or grad needs JAX's 64-bit mode; make the call "
+            "inside `with jax.enable_x64():`"
+        )
+    instances = batch.scaled(
+        batch.everything, precision == "double" if precision else batch.is_double
+    )
+    one = functools.partial(function, shared)
+    return batching.map_on_device(one, instances, batch.entries, may_stop=shared.tol is not None)
+
+
+def on_host(
     plan: Plan,
     shared: Shared,
+    batch: Batch,
     precision: str | None,
-    second_opinion: bool,
+    opinion: Plan | None,
+    trace: bool,
+    local: bool,
 ) -> Solution:
-    """The solutions along one flat axis."""
+    """The solutions along one flat axis. At high SNR, `opinion` replaces those it clearly beats."""
     gains = batch.peak_gains()
-    out = _solve_chosen(batch, batch.everything, gains, plan, shared, precision)
-    if second_opinion:
-        _take_second_opinion(out, batch, gains, problem, plan.streams, precision)
-    _warn_of_trouble(out.status)
+
+    def run(plan: Plan, shared: Shared, chosen: np.ndarray, precision: str | None) -> Solution:
+        """Solves the `chosen` problems, in arrays with a row for every problem."""
+        out = _allocate(plan, batch, precision == "double", trace)
+
+        def store(indices: np.ndarray, solution: Solution) -> None:
+            for target, values in zip(out, solution, strict=True):
+                if target is not None:
+                    target[indices] = values
+
+        if precision is None:
+            double = np.asarray(needs_double(plan.method, gains[chosen]))
+        else:
+            double = np.full(len(chosen), precision == "double")
+        chunks = functools.partial(batching.Chunks, plan, shared, batch)
+        if not double.all():
+            chunks(False, plan.streams, local).run(chosen[~double], store)
+        if precision is None:
+            double |= np.isin(out.status[chosen], _TROUBLE)
+        if double.any():
+            chunks(True, plan.streams, local).run(chosen[double], store)
+        return out
+
+    out = run(plan, shared, batch.everything, precision)
+    doubtful = np.flatnonzero((gains > _HIGH_SNR) & (out.status == Status.OK))
+    if opinion and doubtful.size:
+        _adopt_better(out, run(opinion, Shared(), doubtful, precision or "double"), doubtful)
+    _warn_of_trouble(np.asarray(out.status))
     return out
 
 
-def _solve_chosen(
-    batch: Batch,
-    chosen: np.ndarray,
-    gains: np.ndarray,
-    plan: Plan,
-    shared: Shared,
-    precision: str | None,
-) -> Solution:
-    """Solves the `chosen` problems, in arrays with a row for every problem."""
-    if precision is None:
-        double = needs_double(plan.method, gains[chosen])
-    else:
-        double = np.full(len(chosen), precision == "double")
-    real, complex_ = (float, complex) if precision == "double" else (np.float32, np.complex64)
-    cells, users, _, _, tx = batch.arrays.channels.shape[-5:]
-    out = Solution(
+def _allocate(plan: Plan, batch: Batch, double: bool, trace: bool) -> Solution:
+    real, complex_ = (np.float64, np.complex128) if double else (np.float32, np.complex64)
+    cells, users, _, tx = batch.sizes
+    steps = plan.iterations + 1 if trace else 0
+    numbers = batch.count * (2 * cells * users * tx * plan.streams + steps)
+    cure = "solve fewer problems at a time" + ", or leave out trace" * trace
+    memory.require(numbers * np.dtype(real).itemsize, "the result", cure)
+    return Solution(
         beamformers=np.empty((batch.count, cells, users, tx, plan.streams), complex_),
         rates=np.empty((batch.count, cells, users), real),
         wsr=np.empty(batch.count, real),
         iterations=np.empty(batch.count, np.int32),
         converged=np.empty(batch.count, bool),
         status=np.zeros(batch.count, np.int32),
-        trace=np.empty((batch.count, plan.iterations + 1), real),
+        trace=np.empty((batch.count, steps), real) if trace else None,
     )
 
-    def store(indices: np.ndarray, solution: Solution) -> None:
-        for target, values in zip(out, batch.to_user_units(solution, indices), strict=True):
-            target[indices] = values
 
-    if not double.all():
-        batch.map_on_host(plan, shared, chosen[~double], False, store)
-    if precision is None:
-        double |= out.status[chosen] >= Status.NEEDS_DOUBLE
-    if double.any():
-        batch.map_on_host(plan, shared, chosen[double], True, store)
-    return out
-
-
-def _take_second_opinion(
-    out: Solution,
-    batch: Batch,
-    gains: np.ndarray,
-    problem: Problem,
-    streams: int,
-    precision: str | None,
-) -> None:
-    """Checks small, crowded networks at high SNR against WMMSE, and takes its clearly better ones.
-
-    Their local optima lie far apart, so any single descent can miss by a fifth. In a large network
-    such misses average out.
-    """
-    cells, users, _, tx = problem.sizes
-    crowded = cells * tx <= _SMALL_NETWORK_ANTENNAS and cells * users * streams >= tx
-    chosen = np.flatnonzero(crowded & (gains > _HIGH_SNR) & (out.status == Status.OK))
-    if not chosen.size:
-        return
-    plan, _, _ = planning.make_plan(problem, "wmmse", streams=streams, iterations=_OPINION_STEPS)
-    other = _solve_chosen(batch, chosen, gains, plan, Shared(), precision or "double")
+def _adopt_better(out: Solution, other: Solution, chosen: np.ndarray) -> None:
     better = chosen[out.wsr[chosen] < _OPINION_SHARE * other.wsr[chosen]]
     for name in ("beamformers", "rates", "wsr", "converged"):
         getattr(out, name)[better] = getattr(other, name)[better]
-    out.iterations[better] += _OPINION_STEPS
-    out.trace[better, -1] = other.wsr[better]
+    out.iterations[better] += other.iterations[better]
+    if out.trace is not None:
+        out.trace[better, -1] = other.wsr[better]
 
 
 def _warn_of_trouble(statuses: np.ndarray) -> None:
-    for status in (Status.NEEDS_DOUBLE, Status.BREAKDOWN):
+    for status in _TROUBLE:
         if (hit := np.flatnonzero(statuses == status)).size:
             where = f"{hit.size} of {len(statuses)} problems, first at flat index {hit[0]}"
             warnings.warn(f"{where}: {status.advice}", RuntimeWarning, stacklevel=4)

@@ -17,7 +17,9 @@ from deepfp_jax.system import terminal
 def open_with_options(path: Path, levels: LevelOptions, options: FileOptions) -> ChannelFile:
     with terminal.progress("checking") as observe:
         power, noise = levels.linear("power"), levels.linear("noise")
-        return ChannelFile(path, power=power, noise=noise, observe=observe, **vars(options))
+        return ChannelFile(
+            path, power=power, noise=noise, observe=observe, shared=True, **vars(options)
+        )
 
 
 def describe(file: ChannelFile) -> str:

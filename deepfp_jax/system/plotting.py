@@ -5,18 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from deepfp_jax.algorithms import registry
 from deepfp_jax.system import storage
-
-_COLOURS = (
-    "#0072b2", "#d62728", "#e69f00", "#8c564b", "#bcbd22", "#000000", "#009e73",
-    "#17becf", "#e377c2", "#9467bd", "#7f7f7f", "#aec7e8", "#f7b6d2",
-)  # fmt: skip
-
-
-def colour(method: str) -> str:
-    """The same for a method in every plot."""
-    return _COLOURS[registry.methods().index(method) % len(_COLOURS)]
 
 
 @contextlib.contextmanager

@@ -3,7 +3,9 @@
 import contextlib
 import csv
 import os
+import re
 import shutil
+import stat
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -13,22 +15,64 @@ from typing import Any
 import numpy as np
 
 from deepfp_jax.errors import InputError
+from deepfp_jax.system import locks, shortages
+
+_PARTIAL = re.compile(r"\.[0-9a-f]{12}\.partial(\.\w+)?")
 
 
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yields a temporary path, which replaces `path` only if the block succeeds."""
-    temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix.lower()}")
-    try:
+    """Yields a temporary path, which replaces `path` only if the block succeeds.
+
+    A symbolic link is written through, and a file that exists keeps its mode and owner.
+    """
+    target = _destination(path)
+    temporary = target.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix.lower()}")
+    clear_partial_files(target.parent)
+    with writing(path), locks.claim(temporary, 0o600 if target.exists() else 0o666, wait=True):
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        temporary.replace(path)
-    except OSError as error:
-        raise _unwritable(path, error) from None
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
+        keep_access(target, temporary)
+        temporary.replace(target)
+
+
+def keep_access(old: Path, new: Path) -> None:
+    """Gives `new` the mode and, as far as allowed, the owner of `old`, if that exists."""
+    if not old.exists():
+        return
+    before = old.stat()
+    for owner in (before.st_uid, -1):  # Anyone may keep a group of their own.
+        with contextlib.suppress(OSError, AttributeError):
+            os.chown(new, owner, before.st_gid)
+            break
+    with contextlib.suppress(PermissionError):  # Some file systems have no modes.
+        new.chmod(stat.S_IMODE(before.st_mode))
+
+
+def clear_partial_files(folder: Path) -> None:
+    """Removes what killed writes left. A write that is going on holds a lock on its file."""
+    for path in folder.glob(".*.partial*"):
+        if _PARTIAL.fullmatch(path.name):
+            locks.remove_if_abandoned(path)
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turns a failed write, by any library, into one line that names the file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        if full := shortages.lacks_disk(error):
+            raise InputError(
+                f"cannot write {path}: {full}; free some space, or choose another place"
+            ) from None
+        if isinstance(error, OSError) and not shortages.lacks_memory(error):
+            cause = error.strerror or error
+            raise InputError(f"cannot write {path}: {cause}; choose another place") from None
+        raise
 
 
 def write_text(path: Path, text: str) -> None:
@@ -58,25 +102,25 @@ def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
 def require_room(path: Path, array_bytes: int) -> None:
     if path.suffix.lower() == ".mat" and array_bytes >= 2**31:
         raise InputError(f"a .mat file cannot hold an array of {array_bytes:,} bytes; use .npz")
-    if array_bytes > shutil.disk_usage(path.parent).free:
+    if array_bytes > shutil.disk_usage(_destination(path).parent).free:
         raise InputError(f"{path} needs {array_bytes:,} bytes; free some space, or write elsewhere")
 
 
 def prepare_folder(folder: Path) -> None:
     """Makes the folder and proves that it takes files, before any work is spent."""
-    try:
+    with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise _unwritable(folder, error) from None
+    clear_partial_files(folder)
 
 
 def prepare_output(path: Path, suffixes: tuple[str, ...]) -> None:
     if path.suffix.lower() not in suffixes:
         raise InputError(f"cannot write {path}: end the name in {' or '.join(suffixes)}")
-    if path.is_dir() or (path.exists() and not os.access(path, os.W_OK)):
-        raise InputError(f"cannot write {path}: it is a folder or read-only; choose another name")
-    prepare_folder(path.parent)
+    target = _destination(path)
+    if target.exists() and not os.access(target, os.W_OK):
+        raise InputError(f"cannot write {path}: it is read-only; choose another name")
+    prepare_folder(target.parent if path.is_symlink() else path.parent)
 
 
 @contextlib.contextmanager
@@ -89,6 +133,8 @@ def reading(path: Path, what: str) -> Iterator[None]:
     except FileNotFoundError:
         raise InputError(f"{path} is missing, or a part of it is; check the path") from None
     except Exception as error:
+        if shortages.lacks_memory(error):
+            raise
         cause = (str(error).strip() or type(error).__name__).splitlines()[0][:160]
         raise InputError(
             f"cannot read {path} as {what} ({cause}); it may be truncated or damaged, so copy or "
@@ -111,5 +157,10 @@ def require_version(path: Path, found: Any, supported: int) -> None:
         )
 
 
-def _unwritable(path: Path, error: OSError) -> InputError:
-    return InputError(f"cannot write {path}: {error.strerror or error}; choose another place")
+def _destination(path: Path) -> Path:
+    target = Path(os.path.realpath(path))
+    if os.path.lexists(target) and not target.is_file():
+        raise InputError(
+            f"cannot write {path}: it is a folder, a device or a loop of links; choose another name"
+        )
+    return target

@@ -5,7 +5,8 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-from deepfp_jax.system.runtime import is_main_process
+from deepfp_jax.system import stopping
+from deepfp_jax.system.processes import is_main_process
 
 Advance = Callable[..., None]  # (done, total, note="")
 _SECONDS_BETWEEN_LOG_LINES = 30
@@ -31,7 +32,8 @@ def progress(label: str) -> Iterator[Advance]:
     from rich.progress import MofNCompleteColumn, Progress
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+    bar = Progress(*columns, console=Console(stderr=True), transient=True)
+    with stopping.tidying(lambda _: bar.stop()), bar:  # The bar hides the cursor.
         task = bar.add_task(label, total=None)
         yield lambda done, total, note="": bar.update(
             task, completed=done, total=total, description=f"{label} {note}"

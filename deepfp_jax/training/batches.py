@@ -74,7 +74,7 @@ class Feed:
     def _instances(self, indices: np.ndarray) -> Any:
         problem = self.source.problems("train", indices.tolist())
         batch = Batch(problem, self._starts(problem, "train", indices.tolist()), np)
-        return batch.instances(batch.everything, self.double)
+        return batch.scaled(batch.everything, self.double)
 
     def _label(self, indices: np.ndarray) -> np.ndarray:
         labels = []
@@ -86,5 +86,5 @@ class Feed:
                     problem, {"matched": "mrt"}.get(self.start, self.start), self.plan.streams
                 ).beamformers
             batch = Batch(problem, solve(problem, "fastfp", init=start).beamformers, np)
-            labels.append(batch.instances(batch.everything, self.double).start)
+            labels.append(batch.scaled(batch.everything, self.double).start)
         return np.concatenate(labels)

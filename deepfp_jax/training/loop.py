@@ -1,13 +1,14 @@
-"""The training loop."""
+"""`train`: from settings to a finished run, whether it is new, resumed or a replacement."""
 
+import contextlib
 import dataclasses
-import time
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
+from jax.experimental import multihost_utils
 
 from deepfp_jax import models
 from deepfp_jax.algorithms.base import Architecture
@@ -18,14 +19,11 @@ from deepfp_jax.sources.base import Source
 from deepfp_jax.sources.options import as_flags, given, with_values
 from deepfp_jax.sources.selection import select_for_training
 from deepfp_jax.system import storage
-from deepfp_jax.system.runtime import is_main_process
-from deepfp_jax.training import checkpoints, metrics, step
+from deepfp_jax.training import run_folder
 from deepfp_jax.training.batches import Feed
-from deepfp_jax.training.checkpoints import State
-from deepfp_jax.training.config import Schedule, TrainConfig, resolve, schedule_of
+from deepfp_jax.training.config import TrainConfig, resolve, schedule_of
 from deepfp_jax.training.metrics import Row
-
-Observer = Callable[[int, int, list[Row]], None]  # steps done, steps in all, validations so far
+from deepfp_jax.training.run import Observer, opened
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,125 +44,52 @@ def train(
     """Trains into the folder `out`. With `resume`, continues the run there, if there is one."""
     if resume and overwrite:
         raise InputError("--resume and --overwrite contradict each other; keep one")
-    stored = checkpoints.read_settings(out) if resume else None
-    if stored:
-        config = _continued(config, stored["config"], out)
-    elif not overwrite:
-        checkpoints.require_free(out)
-    config = resolve(config)
-    schedule = schedule_of(config)
-    mesh = _mesh_for(schedule.batch_size)
-    sources = select_for_training(config.channels, schedule.seed)
-    if stored and (out / models.RUN_MODEL).exists():  # The checkpoint supplies the weights.
-        with storage.reading(out / checkpoints.SETTINGS, "a run's settings"):
-            architecture = Architecture(**stored["architecture"])
-        model = Model(architecture, models.initial_params(architecture, schedule.seed))
-    else:
-        model = _first_model(config, sources[0])
-    model = dataclasses.replace(model, command=config.command())
-    feeds = [Feed(source, model, schedule) for source in sources]
-    storage.prepare_folder(out)
-    if not stored:
-        architecture_fields = dataclasses.asdict(model.architecture)
-        checkpoints.begin(out, {"config": given(config), "architecture": architecture_fields})
-    with checkpoints.open_checkpoints(out) as saved:
-        run = _Run(model, schedule, feeds, mesh, out, saved)
-        run.finish(observe)
+    with run_folder.claimed(out):
+        multihost_utils.sync_global_devices("process 0 has claimed the folder")
+        stored = run_folder.read_settings(out) if resume else None
+        if stored:
+            config = _continued(config, stored["config"], out)
+        elif overwrite:
+            run_folder.require_replaceable(out)
+        else:
+            run_folder.require_free(out)
+        replacing = not stored and run_folder.holds_run(out)
+        config = resolve(config)
+        schedule = schedule_of(config)
+        mesh = _mesh_for(schedule.batch_size)
+        sources = select_for_training(config.channels, schedule.seed)
+        if stored and (out / run_folder.MODEL).exists():  # The checkpoint supplies the weights.
+            with storage.reading(out / run_folder.SETTINGS, "a run's settings"):
+                architecture = Architecture(**stored["architecture"])
+            model = Model(architecture, models.initial_params(architecture, schedule.seed))
+        else:
+            model = _first_model(config, sources[0])
+        model = dataclasses.replace(model, command=config.command())
+        feeds = [Feed(source, model, schedule) for source in sources]
+        open_run = functools.partial(opened, model, schedule, feeds, mesh)
+        if not stored:
+            _begin(out, config, model, open_run if replacing else None)
+        with open_run(out) as run:
+            run.finish(observe)
     return Outcome(config, run.best_model(), run.rows)
 
 
-class _Run:
-    def __init__(
-        self,
-        model: Model,
-        schedule: Schedule,
-        feeds: list[Feed],
-        mesh: jax.sharding.Mesh,
-        out: Path,
-        saved: checkpoints.Checkpoints,
-    ) -> None:
-        self.model, self.schedule, self.feeds = model, schedule, feeds
-        self.mesh, self.out, self.saved = mesh, out, saved
-        self.compiled: set[tuple[int, bool]] = set()
-        self.compile_seconds = 0.0
-        first = State(model.params, step.make_optimiser(schedule).init(model.params), model.params)
-        self.state: State = batching.place(first, mesh, sharded=False)
-        self.rows: list[Row] = []
-        if latest := saved.latest(self.state):
-            self.state, self.rows = latest[0], [Row(**row) for row in latest[1]["rows"]]
-            self._publish()
-        elif (out / models.RUN_MODEL).exists():
-            raise InputError(
-                f"the checkpoints of {out} are missing; train from its model into another "
-                f"folder with --init-from {out}"
-            )
-        else:
-            self._record(0, [], seconds=0.0)
-
-    def finish(self, observe: Observer) -> None:
-        schedule, done = self.schedule, self.rows[-1].step
-        totals: list[tuple] = []
-        clock = time.perf_counter()
-        observe(done, schedule.steps, self.rows)
-        while done < schedule.steps:
-            totals.append(self._step(done))
-            # Waiting for the step before lets the host draw channels while the devices work.
-            jax.block_until_ready(totals[-2:-1])
-            done += 1
-            if done % schedule.validate_every == 0 or done == schedule.steps:
-                totals = jax.device_get(totals)
-                self._record(done, totals, time.perf_counter() - clock - self.compile_seconds)
-                totals, clock, self.compile_seconds = [], time.perf_counter(), 0.0
-            observe(done, schedule.steps, self.rows)
-
-    def best_model(self) -> Model:
-        return dataclasses.replace(self.model, params=jax.device_get(self.state.best_params))
-
-    def _step(self, done: int) -> tuple:
-        turn, part = divmod(done, len(self.feeds))
-        feed = self.feeds[part]
-        supervised = done < self.schedule.supervised_steps
-        examples = feed.examples(turn, supervised)
-        begin = time.perf_counter()
-        with jax.enable_x64(feed.double):
-            examples = batching.place(examples, self.mesh, sharded=True)
-            gradient = step.batch_gradient(feed.plan, self.mesh)(self.state.params, examples)
-        params, optimiser = step.apply(self.schedule, *self.state[:2], gradient)
-        if (part, supervised) not in self.compiled:
-            self.compiled.add((part, supervised))
-            self.compile_seconds += time.perf_counter() - begin
-        self.state = self.state._replace(params=params, optimiser=optimiser)
-        return gradient.loss, gradient.used
-
-    def _record(self, done: int, totals: list[tuple], seconds: float) -> None:
-        current = dataclasses.replace(self.model, params=jax.device_get(self.state.params))
-        score = float(np.mean([feed.validate(current) for feed in self.feeds]))
-        by_rate = models.learned_part(self.model.architecture.method).judged_by_rate
-        if not by_rate or all(score > row.validation_wsr for row in self.rows):
-            self.state = self.state._replace(best_params=self.state.params)
-        used = sum(int(count) for _, count in totals)
-        before = self.rows[-1] if self.rows else None
-        self.rows.append(
-            Row(
-                step=done,
-                seconds=round(seconds + (before.seconds if before else 0), 2),
-                supervised=0 < done <= self.schedule.supervised_steps,
-                loss=sum(float(loss) for loss, _ in totals) / used if used else None,
-                validation_wsr=score,
-                skipped=len(totals) * self.schedule.batch_size
-                - used
-                + (before.skipped if before else 0),
-            )
-        )
-        self.saved.save(done, self.state, {"rows": [row._asdict() for row in self.rows]})
-        self._publish()
-
-    def _publish(self) -> None:
-        """Rewrites the files that derive from the checkpoint."""
-        if is_main_process():
-            models.save_model(self.best_model(), self.out / models.RUN_MODEL)
-            metrics.write_table(self.rows, self.out / checkpoints.METRICS)
-            metrics.write_curve(self.rows, self.out / checkpoints.CURVE)
+def _begin(
+    out: Path,
+    config: TrainConfig,
+    model: Model,
+    open_draft: Callable[[Path], contextlib.AbstractContextManager] | None,
+) -> None:
+    """Stores the settings. With `open_draft`, the old run goes once the new has a checkpoint."""
+    settings = {"config": given(config), "architecture": dataclasses.asdict(model.architecture)}
+    multihost_utils.sync_global_devices("every process has looked at the folder")
+    run_folder.write_settings(run_folder.draft_of(out) if open_draft else out, settings)
+    if open_draft:
+        with open_draft(run_folder.draft_of(out)):
+            pass
+        multihost_utils.sync_global_devices("the draft is whole")
+        run_folder.adopt_draft(out)
+    multihost_utils.sync_global_devices("the folder is ready")
 
 
 def _continued(config: TrainConfig, stored: dict[str, Any], out: Path) -> TrainConfig:

@@ -1,16 +1,18 @@
 """One optimiser step, with the batch sharded over all devices of all hosts."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
+from jax.stages import Wrapped
 
 from deepfp_jax import linalg
+from deepfp_jax.algorithms.base import Params
+from deepfp_jax.solving import programs
 from deepfp_jax.solving.batching import AXIS
 from deepfp_jax.solving.driver import Plan
 from deepfp_jax.training.config import Schedule
@@ -20,7 +22,7 @@ from deepfp_jax.training.losses import Example, loss
 class Gradient(NamedTuple):
     """Sums over the problems whose loss and gradient were finite."""
 
-    direction: Any
+    direction: Params
     loss: Array
     used: Array
 
@@ -37,7 +39,7 @@ def make_optimiser(schedule: Schedule) -> optax.GradientTransformation:
     return optax.adam(optax.join_schedules(stages, [first]), b2=0.99)
 
 
-def problem_gradient(plan: Plan, params: Any, example: Example) -> Gradient:
+def problem_gradient(plan: Plan, params: Params, example: Example) -> Gradient:
     """One problem's gradient at unit norm, so that no single problem steers the batch."""
     value, gradient = jax.value_and_grad(loss, argnums=1)(plan, params, example)
     size = sum(linalg.abs2(leaf).sum() for leaf in jax.tree.leaves(gradient))
@@ -49,9 +51,12 @@ def problem_gradient(plan: Plan, params: Any, example: Example) -> Gradient:
     return Gradient(direction, value, finite.astype(jnp.int32))
 
 
-@functools.cache
-def batch_gradient(plan: Plan, mesh: Mesh) -> Callable[[Any, Example], Gradient]:
-    def on_device(params: Any, examples: Example) -> Gradient:
+def gradient_program(plan: Plan, mesh: Mesh, examples: Example) -> Wrapped:
+    return programs.get(("gradient", plan, mesh), examples, lambda: _build_gradient(plan, mesh))
+
+
+def _build_gradient(plan: Plan, mesh: Mesh) -> Wrapped:
+    def on_device(params: Params, examples: Example) -> Gradient:
         one = functools.partial(problem_gradient, plan, params)
         if jax.default_backend() == "cpu":  # One problem at a time stays in cache.
             zero = Gradient(optax.tree.zeros_like(params), jnp.float32(0), jnp.int32(0))
@@ -68,8 +73,9 @@ def batch_gradient(plan: Plan, mesh: Mesh) -> Callable[[Any, Example], Gradient]
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def apply(schedule: Schedule, params: Any, state: Any, gradient: Gradient) -> tuple[Any, Any]:
+def apply(
+    schedule: Schedule, params: Params, state: optax.OptState, gradient: Gradient
+) -> tuple[Params, optax.OptState]:
     """Takes the step. If no problem gave a finite gradient, the parameters stay as they are."""
     mean = optax.tree.scale(1 / jnp.maximum(gradient.used, 1), gradient.direction)
     change, state = make_optimiser(schedule).update(mean, state)

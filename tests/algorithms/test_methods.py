@@ -1,13 +1,19 @@
 """One table of tests that every method passes."""
 
 import re
+from functools import partial
 
+import chex
 import jax
 import numpy as np
 import pytest
 
 import deepfp_jax as dfp
 from deepfp_jax.algorithms import registry
+from deepfp_jax.solving import planning
+from deepfp_jax.solving.scaling import Batch
+from deepfp_jax.training import step
+from deepfp_jax.training.losses import Example
 from tests import literal
 from tests.hard_cases import SHAPES, hard_cases
 from tests.support import cell_power, channels, compilations, normal
@@ -37,7 +43,7 @@ def test_hard_cases_are_finite_and_feasible_or_refused(method, shape):
     precision = None if shape == "usual" else "double"
     solution = dfp.solve(problem, method, trace=True, precision=precision)
     assert (solution.status == dfp.Status.OK).all()
-    assert all(np.isfinite(field).all() for field in solution)
+    chex.assert_tree_all_finite(solution)
     assert (cell_power(solution.beamformers) <= problem.power * (1 + 1e-5)).all()
     assert solution.wsr[names.index("20 dB")] > 0.5
     scored = dfp.rates(problem, solution.beamformers)
@@ -102,14 +108,31 @@ def test_gradient_matches_finite_differences(method):
         assert float(both(0.0)[1]) == pytest.approx(float(difference), rel=1e-5)
 
 
-def test_lowers_for_cuda_and_stays_on_the_device(method, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    h = channels(batch=(2,), cells=cells_for(method)).astype(np.complex64)
-    solver = jax.jit(lambda h: dfp.solve(dfp.Problem(h, 1.0, 1.0), method).beamformers)
-    module = jax.export.export(solver, platforms=["cuda"])(h).mlir_module()
-    assert "dot_general" in module
+def assert_fit_for_a_gpu(function, *arguments):
+    module = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
     targets = re.findall(r"custom_call @(\w+)", module)
     assert [name for name in targets if "lapack" in name or "callback" in name] == []
+    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+
+
+def test_value_and_gradient_lower_for_cuda_at_full_precision(method, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    h = channels(batch=(2,), cells=cells_for(method), rx=1).astype(np.complex64)
+    row = registry.lookup(method)
+    steps = row.learned.layers + 1 if row.learned else 2
+
+    def total(h):
+        problem = dfp.Problem(h, 1.0, 1.0)
+        return dfp.rates(problem, dfp.solve(problem, method, iterations=steps).beamformers).sum()
+
+    assert_fit_for_a_gpu(jax.value_and_grad(total), h)
+    if row.learned:
+        problem = dfp.Problem(h, 1.0, 1.0)
+        plan, params, _ = planning.make_plan(problem, method, init="matched")
+        instance = jax.tree.map(lambda x: x[0], Batch(problem, None).scaled(np.arange(1), False))
+        assert_fit_for_a_gpu(partial(step.problem_gradient, plan), params, Example(instance))
 
 
 @pytest.mark.parametrize("name", ONE_CELL)

@@ -1,74 +1,87 @@
-"""Real processes: two on loopback, and kill -9."""
+"""Two real processes on loopback: they agree with one, and stop together."""
 
 import contextlib
-import os
+import signal
 import socket
-import subprocess
-import sys
-import time
 
-import jax
+import chex
 import numpy as np
+import pytest
 
 import deepfp_jax as dfp
-from tests.support import ROOT, TINY_RUN, channels
+from tests.support import TINY_RUN, channels, deepfp, ending, wait_until
 
-TRAIN = ("train", *TINY_RUN, "--steps", 120, "--validate-every", 20, "--stage", "unsupervised")
-PATIENCE = 240
+TRAIN = ("train", *TINY_RUN, "--steps", 160, "--validate-every", 40, "--stage", "unsupervised")
+SOLVE = ("--power", 10, "--noise", 1, "--method", "rzf")
 
 
 @contextlib.contextmanager
-def two_processes(folder, *arguments):
+def two_processes(*arguments, each=((), ())):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    command = [sys.executable, "-m", "deepfp_jax", *map(str, arguments), "--processes", "2"]
-    environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
-    with (folder / "log").open("a") as log:
-        pair = [
-            subprocess.Popen(
-                [*command, "--coordinator", address, "--process-id", str(number)],
-                env=environment | {"JAX_NUM_CPU_DEVICES": "1"},
-                cwd=ROOT,
-                stdout=log,
-                stderr=log,
+        flags = ("--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2)
+    with contextlib.ExitStack() as stack:
+        yield [
+            stack.enter_context(
+                deepfp(*arguments, *flags, "--process-id", number, *own, JAX_NUM_CPU_DEVICES=1)
             )
-            for number in range(2)
+            for number, own in enumerate(each)
         ]
-    try:
-        yield pair
-    finally:
-        for process in pair:
-            process.kill()
-            process.wait()
 
 
-def run_to_the_end(folder, *arguments):
-    with two_processes(folder, *arguments) as pair:
-        codes = [process.wait(PATIENCE) for process in pair]
-    assert codes == [0, 0], (folder / "log").read_text()
+def run_to_the_end(*arguments, **options):
+    with two_processes(*arguments, **options) as pair:
+        first, second = map(ending, pair)
+    assert (first[0], second) == (0, (0, "", [])), first
+    assert "Gloo" not in first[1]
 
 
-def test_two_processes_survive_a_kill_and_train_like_one(tmp_path, cli):
+def test_a_run_survives_sigterm_and_kill_and_ends_like_one_process(tmp_path, cli):
     cli(*TRAIN, "--out", tmp_path / "one")
     out = tmp_path / "two"
-    with two_processes(tmp_path, *TRAIN, "--out", out) as pair:
-        deadline = time.monotonic() + PATIENCE
-        while not (out / "checkpoints" / "20").exists():
-            assert pair[0].poll() is None, (tmp_path / "log").read_text()
-            assert time.monotonic() < deadline
-            time.sleep(0.01)
-        pair[1].kill()
-    assert not (out / "checkpoints" / "120").exists()
-    run_to_the_end(tmp_path, "train", "--resume", "--out", out)
-    one, two = (jax.tree.leaves(dfp.load_model(tmp_path / n).params) for n in ("one", "two"))
-    for a, b in zip(one, two, strict=True):
-        np.testing.assert_allclose(a, b, atol=1e-5)
+    with two_processes(*TRAIN, "--out", out) as pair:
+        wait_until((out / "checkpoints" / "40").exists, pair[0])
+        pair[1].send_signal(signal.SIGTERM)
+        assert ending(pair[1]) == (143, "", ["terminated"])
+        assert ending(pair[0]) == (1, "", ["error: process 1 was terminated"])
+    with two_processes("train", "--resume", "--out", out) as pair:
+        wait_until((out / "checkpoints" / "80").exists, pair[0])
+        pair[0].kill()  # It takes JAX's coordinator with it.
+        status, _, (line,) = ending(pair[1])
+        assert status == 1
+        assert "process 0 ended unexpectedly" in line
+    assert not (out / "checkpoints" / "160").exists()
+    run_to_the_end("train", "--resume", "--out", out)
+    one, two = (dfp.load_model(tmp_path / name).params for name in ("one", "two"))
+    chex.assert_trees_all_close(one, two, atol=1e-4)
 
 
-def test_two_processes_solve_like_one(tmp_path):
-    np.save(tmp_path / "h.npy", h := channels(batch=(21,)))
-    flags = ("--power", 10, "--noise", 1, "--method", "rzf", "--out", tmp_path / "r.npz")
-    run_to_the_end(tmp_path, "solve", tmp_path / "h.npy", *flags)
-    wanted = dfp.solve(dfp.Problem(h, 10.0, 1.0), "rzf").wsr
-    np.testing.assert_allclose(np.load(tmp_path / "r.npz")["wsr"], wanted, rtol=1e-6)
+@pytest.mark.parametrize(("count", "suffix"), [(21, ".npz"), (1, ".npy")])
+def test_each_process_reads_only_its_share_and_they_solve_like_one(tmp_path, count, suffix):
+    h = channels(batch=(count,))
+    first = (np.arange(count) < (count + 1) // 2).reshape(-1, 1, 1, 1, 1, 1)
+    paths = [tmp_path / f"{number}{suffix}" for number in range(2)]
+    for path, own in zip(paths, (first, ~first | (count == 1)), strict=True):
+        (np.savez if suffix == ".npz" else np.save)(path, np.where(own, h, np.nan))
+    flags = (*SOLVE, "--precision", "double", "--out", tmp_path / "r.npz")
+    run_to_the_end("solve", *flags, each=[[path] for path in paths])
+    wanted = dfp.solve(dfp.Problem(h, 10.0, 1.0), "rzf", precision="double")
+    np.testing.assert_allclose(np.load(tmp_path / "r.npz")["wsr"], wanted.wsr, rtol=1e-12)
+
+
+def test_a_failure_in_one_process_is_named_by_both(tmp_path):
+    h = channels(batch=(4,))
+    h[3] = np.nan
+    np.save(tmp_path / "h.npy", h)
+    with two_processes("solve", tmp_path / "h.npy", *SOLVE) as pair:
+        (status, out, (told,)), (own_status, _, (own,)) = map(ending, pair)
+    assert (status, own_status, out) == (1, 1, "")
+    assert "index (3, 0" in own
+    assert told == own.replace("error:", "error: process 1 failed:")
+
+
+def test_processes_that_disagree_on_their_number_stop_at_once():
+    with two_processes("evaluate", each=[(), ("--processes", 3)]) as pair:
+        for status, _, (line,) in map(ending, pair):
+            assert status == 1
+            assert "same --processes" in line

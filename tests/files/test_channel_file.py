@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import io
 
 import deepfp_jax as dfp
-from deepfp_jax.files import channel_file, formats
+from deepfp_jax.files import blocks, channel_file, formats
 from tests.support import SHARED, channels, needs_shared, normal
 
 LEVELS = {"power": 1.0, "noise": 1.0}
@@ -56,7 +56,7 @@ WRITERS = {
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_format_gives_the_same_channels_in_small_blocks(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(channel_file, "_ENTRIES_PER_BLOCK", 200)
+    monkeypatch.setattr(blocks, "_ENTRIES_PER_BLOCK", 200)
     monkeypatch.setattr(formats, "_MAPPED_BYTES", 256)
     WRITERS[name](tmp_path / name)
     loaded = dfp.load_channels(tmp_path / name, **LEVELS)

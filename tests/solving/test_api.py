@@ -117,6 +117,7 @@ def test_any_units_give_the_same_rates(gain, power, dtype):
         ({"streams": 3}, "at most 2"),
         ({"iterations": -1}, "at least 0"),
         ({"iterations": 2.5}, "whole number"),
+        ({"iterations": 10**10}, "or a tol"),
         ({"tol": 0}, "above zero"),
         ({"init": "zeros"}, "matched, random"),
         ({"init": np.ones((2, 2, 3, 2))}, "has shape"),

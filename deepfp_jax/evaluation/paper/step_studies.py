@@ -13,11 +13,12 @@ from deepfp_jax.algorithms import deepfp, fastfp, fastfp_momentum
 from deepfp_jax.evaluation import plots, tables
 from deepfp_jax.evaluation.compare import Entry
 from deepfp_jax.evaluation.paper.lab import SEED, Claim, Lab, Section
+from deepfp_jax.evaluation.plots import colour
 from deepfp_jax.solving import planning
 from deepfp_jax.solving.driver import Instance, Plan, Shared
 from deepfp_jax.solving.scaling import Batch
 from deepfp_jax.sources.base import random_starts
-from deepfp_jax.system.plotting import colour, figure
+from deepfp_jax.system.plotting import figure
 
 _LAYERS = 8
 _STEPS = range(1, _LAYERS + 1)
@@ -114,15 +115,15 @@ def _along_path(lab: Lab, method: str) -> dict[str, np.ndarray]:
         problem = source.problems("test", [index])
         start = random_starts(problem, 2, SEED, "test", [index])
         plan, params, _ = planning.make_plan(problem, method, iterations=_LAYERS, init=start)
-        instance = Batch(problem, start, np).instances(np.arange(1), double=False)
+        instance = Batch(problem, start, np).scaled(np.arange(1), double=False)
         found.append(_diagnose(plan, params, Instance(*(x[0] for x in instance))))
     return {name: np.stack([one[name] for one in found]) for name in found[0]}
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _diagnose(plan: Plan, params: Any, instance: Instance) -> dict[str, Array]:
-    _, history = plan.run(Shared(params), instance)
-    network = updates.make_network(instance.channels, instance.weights)
+    history = plan.history(Shared(params), instance)
+    network = instance.network()
 
     def one_step(inputs: tuple) -> dict[str, Array]:
         taken, layer = inputs

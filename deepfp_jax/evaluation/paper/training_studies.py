@@ -6,9 +6,10 @@ from deepfp_jax import models
 from deepfp_jax.evaluation import tables
 from deepfp_jax.evaluation.compare import YARDSTICKS, Entry
 from deepfp_jax.evaluation.paper.lab import Claim, Lab, Section
-from deepfp_jax.evaluation.plots import RATE
-from deepfp_jax.system.plotting import colour, figure
+from deepfp_jax.evaluation.plots import RATE, colour
+from deepfp_jax.system.plotting import figure
 from deepfp_jax.training.loop import Outcome
+from deepfp_jax.training.shipped import RECIPES
 
 
 def learning_rate(lab: Lab) -> Section:
@@ -67,8 +68,9 @@ def features(lab: Lab) -> Section:
         [],
     )
     for cells in lab.some((1, 7)):
-        budget = {"steps": lab.budget.model_steps} if quick else _shipped_budget(cells)
-        literal = lab.train(features="paper", cells=cells, **budget).model
+        short = {"cells": cells, "steps": lab.budget.model_steps}
+        recipe = short if quick else RECIPES[models.learned_part("deepfp").shipped(cells)]
+        literal = lab.train(features="paper", **recipe).model
         entries = [Entry("deepfp", model=literal), Entry("deepfp"), *YARDSTICKS]
         rows = tables.summarise(lab.measure(entries, lab.budget.main_samples, True, cells=cells))
         for name, row in zip(("paper", "scaled"), rows, strict=False):
@@ -82,12 +84,6 @@ def features(lab: Lab) -> Section:
                 }
             )
     return section
-
-
-def _shipped_budget(cells: int) -> dict[str, Any]:
-    words = models.shipped_model("deepfp", cells).command.split()
-    flags = {"steps": "--steps", "validation_size": "--validation-size"}
-    return {name: int(words[words.index(flag) + 1]) for name, flag in flags.items()}
 
 
 def _study(lab: Lab, **settings: Any) -> Outcome:

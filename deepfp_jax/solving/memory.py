@@ -1,0 +1,51 @@
+"""Refuses work that cannot fit in memory, before it starts."""
+
+import math
+
+import jax
+from jax.sharding import Mesh
+from jax.stages import Wrapped
+
+from deepfp_jax.errors import InputError
+from deepfp_jax.problem import Sizes
+from deepfp_jax.system import machine
+
+# Below this, asking the system and the compiler costs more than the check is worth.
+_WORTH_CHECKING = 2**24
+# With this many times `least_bytes` free, the compiler is not asked.
+_AMPLE = 64
+_CURE = "use fewer users or streams, split the network, or give the process more memory"
+
+
+def least_bytes(sizes: Sizes, streams: int, double: bool) -> int:
+    """No method needs less: two copies of the channels, and of each stream at each antenna."""
+    cells, users, rx, tx = sizes
+    antennas = cells * users * rx
+    return 2 * (16 if double else 8) * antennas * cells * (tx + users * streams)
+
+
+def surely_fits(least: int) -> bool:
+    return least <= _WORTH_CHECKING or least * _AMPLE < free_bytes()
+
+
+def free_bytes() -> float:
+    """CPU devices share this; a GPU has it to itself."""
+    if jax.default_backend() == "cpu":
+        return machine.free_memory()
+    stats = [device.memory_stats() or {} for device in jax.local_devices()]
+    return min(s.get("bytes_limit", math.inf) - s.get("bytes_in_use", 0) for s in stats)
+
+
+def program_bytes(program: Wrapped, mesh: Mesh, *arguments: object) -> int:
+    """What a call needs of `free_bytes` beside its arguments, by the compiler's own plan."""
+    sharing = len(mesh.local_devices) if jax.default_backend() == "cpu" else 1
+    plan = program.lower(*arguments).compile().memory_analysis()
+    return sharing * (plan.temp_size_in_bytes + plan.output_size_in_bytes) if plan else 0
+
+
+def require(needed: int, what: str, cure: str = _CURE) -> None:
+    if needed > _WORTH_CHECKING and needed > (free := free_bytes()):
+        raise InputError(
+            f"{what} needs at least {needed / 1e9:.1f} GB of memory, and {free / 1e9:.1f} GB is "
+            f"free; {cure}"
+        )

@@ -1,0 +1,70 @@
+"""Imports point one way, and the import paths that the docs once gave still lead somewhere."""
+
+import ast
+
+from deepfp_jax import factorisations, linalg, registry
+from deepfp_jax.algorithms import registry as table
+from tests.support import ROOT
+
+# Each may import only itself and those before it.
+ORDER = [
+    "errors",
+    "solution",
+    "problem",
+    "linalg",
+    "factorisations",
+    "updates",
+    "inverses",
+    "starts",
+    "algorithms",
+    "registry",
+    "system",
+    "models",
+    "solving",
+    "scenarios",
+    "files",
+    "sources",
+    "training",
+    "evaluation",
+    "cli",
+    "__init__",
+    "__main__",
+]
+STEPS = [
+    "checking",
+    "loops",
+    "driver",
+    "planning",
+    "scaling",
+    "programs",
+    "memory",
+    "batching",
+    "running",
+    "api",
+]
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_point_one_way():
+    backwards = []
+    for package, order in (("deepfp_jax", ORDER), ("deepfp_jax.solving", ["__init__", *STEPS])):
+        folder = ROOT / package.replace(".", "/")
+        for path in folder.rglob("*.py"):
+            own = order.index(path.relative_to(folder).with_suffix("").parts[0])
+            for name in (n for n in imported(path) if n.startswith(f"{package}.")):
+                if order.index(name.removeprefix(f"{package}.").split(".")[0]) > own:
+                    backwards.append(f"{path.relative_to(ROOT)} imports {name}")
+    assert backwards == []
+
+
+def test_the_imports_of_older_method_files_work():
+    assert registry.TABLE is table.TABLE
+    assert factorisations.eigh is linalg.factorisations.eigh

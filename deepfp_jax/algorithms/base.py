@@ -85,6 +85,8 @@ class Method:
       keeps_best: return the best iterate in place of the last.
       single_max_gain: the peak SNR (linear) up to which single precision holds.
       check: raises `InputError` for sizes and a stream count that the method cannot serve.
+      stream_squares: the real matrices of all streams by all streams that a step surely holds,
+        for the quick estimate of memory.
     """
 
     step: Step | None
@@ -94,6 +96,7 @@ class Method:
     keeps_best: bool = False
     single_max_gain: float = 1e6
     check: Callable[[Sizes, int], None] = lambda sizes, streams: None
+    stream_squares: float = 0
 
 
 def one_cell_only(name: str) -> Callable[[Sizes, int], None]:

@@ -152,6 +152,7 @@ def loss(architecture: Architecture, params: Params, network: Network, history: 
 METHOD = Method(
     wmmse.step,
     keeps_best=True,
+    stream_squares=2.5,
     learned=Learned(
         Layer,
         memory=memory,

@@ -45,6 +45,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if (line := failures.explain(error)) is None:
             raise
+        # Writes that orbax gave up would each say so at exit.
+        warnings.filterwarnings("ignore", "coroutine .* was never awaited")
         print(f"error: {line}", file=sys.stderr)
         return 1
     return 0

@@ -87,6 +87,7 @@ class Chunks(Generic[Result]):
     batch: Batch
     double: bool
     streams: int
+    stream_squares: float = 0
     local: bool = False  # Other hosts have other work.
 
     def run(self, indices: np.ndarray, store: Callable[[np.ndarray, Result], None]) -> None:
@@ -121,7 +122,7 @@ class Chunks(Generic[Result]):
             )
             mesh = Mesh(np.array(devices), (AXIS,))
             usual = (mesh, mesh.size * max(per_device, 1), _CALLS_IN_FLIGHT)
-        least = memory.least_bytes(self.batch.sizes, self.streams, self.double)
+        least = memory.least_bytes(self.batch.sizes, self.streams, self.double, self.stream_squares)
         if memory.surely_fits(least * usual[1]):
             return usual
         what = f"one problem of {self.batch.describe()} and {self.streams} streams per user"

@@ -17,11 +17,12 @@ _AMPLE = 64
 _CURE = "use fewer users or streams, split the network, or give the process more memory"
 
 
-def least_bytes(sizes: Sizes, streams: int, double: bool) -> int:
-    """No method needs less: two copies of the channels, and of each stream at each antenna."""
+def least_bytes(sizes: Sizes, streams: int, double: bool, stream_squares: float = 0) -> int:
+    """A lower bound: two copies of the channels, and of each stream at each receive antenna."""
     cells, users, rx, tx = sizes
-    antennas = cells * users * rx
-    return 2 * (16 if double else 8) * antennas * cells * (tx + users * streams)
+    complex_numbers = 2 * cells * users * rx * cells * (tx + users * streams)
+    real_numbers = 2 * complex_numbers + stream_squares * (cells * users * streams) ** 2
+    return int(real_numbers) * (8 if double else 4)
 
 
 def surely_fits(least: int) -> bool:

@@ -57,13 +57,22 @@ def on_host(
             double = np.asarray(needs_double(plan.method, gains[chosen]))
         else:
             double = np.full(len(chosen), precision == "double")
-        chunks = functools.partial(batching.Chunks, plan, shared, batch)
+        squares = plan.method.stream_squares if plan.iterations else 0
+        chunks = functools.partial(
+            batching.Chunks,
+            plan,
+            shared,
+            batch,
+            streams=plan.streams,
+            stream_squares=squares,
+            local=local,
+        )
         if not double.all():
-            chunks(False, plan.streams, local).run(chosen[~double], store)
+            chunks(double=False).run(chosen[~double], store)
         if precision is None:
             double |= np.isin(out.status[chosen], _TROUBLE)
         if double.any():
-            chunks(True, plan.streams, local).run(chosen[double], store)
+            chunks(double=True).run(chosen[double], store)
         return out
 
     out = run(plan, shared, batch.everything, precision)

@@ -1,7 +1,9 @@
 """Orbax checkpoints of the latest and the best state."""
 
 import contextlib
+import functools
 import logging
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -52,8 +54,7 @@ class Checkpoints:
 
 @contextlib.contextmanager
 def open_checkpoints(run: Path) -> Iterator[Checkpoints]:
-    for name in ("absl", "asyncio"):  # Orbax logs every error that it also raises.
-        logging.getLogger(name).setLevel(logging.CRITICAL)
+    _silence_echoes()
     folder = (run / CHECKPOINTS).absolute()
     options = ocp.CheckpointManagerOptions(
         max_to_keep=2, enable_async_checkpointing=False, cleanup_tmp_directories=True
@@ -62,3 +63,14 @@ def open_checkpoints(run: Path) -> Iterator[Checkpoints]:
         manager = ocp.CheckpointManager(folder, options=options)
     with manager:
         yield Checkpoints(folder, manager)
+
+
+@functools.cache
+def _silence_echoes() -> None:
+    """Orbax logs the errors that it raises, and after one its other writes each report a second."""
+    for name in ("absl", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    report = sys.unraisablehook
+    sys.unraisablehook = lambda event: (
+        "Event loop is closed" in str(event.exc_value) or report(event)
+    )

@@ -16,6 +16,8 @@ from deepfp_jax.files import results
 from tests.support import (
     FIXTURES,
     PATIENCE,
+    ROOT,
+    TINY_NETWORK,
     TINY_RUN,
     channels,
     contents,
@@ -73,9 +75,10 @@ def test_the_command_printed_after_an_early_ctrl_c_runs_what_was_asked(tmp_path,
 @needs_linux
 def test_a_full_disk_is_one_line_and_the_old_run_stays_whole(tmp_path):
     run = shutil.copytree(FIXTURES / "run-v1", tmp_path / "run")
+    shutil.copy(ROOT / "deepfp_jax" / "pretrained" / "deepfp-plus.npz", run / "model.npz")
     before = contents(run)
-    flags = ("--out", run, "--init-from", run, "--overwrite", *TINY_RUN[:8], "--batch-size", 2)
-    with deepfp("train", *flags, limits="-f 2") as process:
+    flags = ("--out", run, "--init-from", run, "--overwrite", "--method", "deepfp-plus")
+    with deepfp("train", *flags, *TINY_NETWORK, limits="-f 8") as process:
         status, _, (line,) = ending(process)
     assert status == 1
     assert "checkpoints/0: File too large; free some space" in line
@@ -87,7 +90,7 @@ def test_a_full_disk_is_one_line_and_the_old_run_stays_whole(tmp_path):
 def test_a_problem_too_large_for_memory_is_refused_with_the_cure(tmp_path):
     np.save(tmp_path / "h.npy", np.ones((1, 4000, 1, 4, 64), np.float32))
     flags = ("--power", 1, "--noise", 1, "--streams", 4)
-    with deepfp("solve", tmp_path / "h.npy", *flags, limits="-v 6000000") as process:
+    with deepfp("solve", tmp_path / "h.npy", *flags, limits="-v 8000000") as process:
         status, _, (line,) = ending(process)
     assert status == 1
     assert "GB of memory" in line

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import deepfp_jax as dfp
+from deepfp_jax.algorithms import registry
 from deepfp_jax.solving import memory, programs
 from deepfp_jax.system import machine
 from tests.support import channels, compilations
@@ -77,11 +78,18 @@ def test_short_of_memory_a_batch_runs_one_at_a_time_and_then_is_refused(monkeypa
     assert not compiled
 
 
-@pytest.mark.parametrize("sizes", [(1, 600, 1, 1), (3, 20, 4, 8), (2, 2, 2, 4000)])
-def test_the_quick_estimate_refuses_nothing_that_would_fit(sizes):
+@pytest.mark.parametrize(
+    ("method", "sizes"),
+    [("mrt", (1, 600, 1, 1)), ("mrt", (2, 2, 2, 4000)), ("deepfp-plus", (3, 200, 1, 2))],
+)
+def test_the_quick_estimate_refuses_nothing_that_would_fit(method, sizes):
     cells, users, rx, tx = sizes
     h = jax.ShapeDtypeStruct((cells, users, cells, rx, tx), np.complex64)
-    cheapest = jax.jit(lambda h: dfp.solve(dfp.Problem(h, 1.0, 1.0), "mrt", 1))
-    plan = cheapest.lower(h).compile().memory_analysis()
+    solver = jax.jit(lambda h: dfp.solve(dfp.Problem(h, 1.0, 1.0), method, 1))
+    plan = solver.lower(h).compile().memory_analysis()
     needed = plan.temp_size_in_bytes + plan.argument_size_in_bytes
-    assert needed / 4 < memory.least_bytes(sizes, 1, double=False) <= needed
+    assert (
+        needed / 4
+        < memory.least_bytes(sizes, 1, False, registry.lookup(method).stream_squares)
+        <= needed
+    )

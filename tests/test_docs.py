@@ -36,7 +36,7 @@ def test_readme_example():
 
 
 def test_numpy_example():
-    names = runpy.run_path(ROOT / "examples" / "numpy_example.py")
+    names = runpy.run_path(str(ROOT / "examples" / "numpy_example.py"))
     rzf = dfp.rates(names["problem"], names["baseline"]).sum((1, 2))
     assert (names["solution"].wsr > rzf).all()
 

@@ -35,7 +35,8 @@ class Checkpoints:
             record=ocp.args.JsonSave({"format_version": FORMAT_VERSION, **record}),
         )
         with storage.writing(self._folder / str(step)):
-            self._manager.save(step, args=items)
+            # Unforced, older orbax asks JAX's preemption service, which is off.
+            self._manager.save(step, args=items, force=True)
 
     def latest(self, like: State) -> tuple[State, dict[str, Any]] | None:
         """The last complete checkpoint, placed on the devices of `like`."""

@@ -35,8 +35,7 @@ class Checkpoints:
             record=ocp.args.JsonSave({"format_version": FORMAT_VERSION, **record}),
         )
         with storage.writing(self._folder / str(step)):
-            # Unforced, older orbax asks JAX's preemption service, which is off.
-            self._manager.save(step, args=items, force=True)
+            self._manager.save(step, args=items)
 
     def latest(self, like: State) -> tuple[State, dict[str, Any]] | None:
         """The last complete checkpoint, placed on the devices of `like`."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from deepfp_jax.algorithms.registry import methods
     from deepfp_jax.errors import InputError
-    from deepfp_jax.files.channel_file import load_channels
+    from deepfp_jax.files.loading import load_channels
     from deepfp_jax.models import load_model
     from deepfp_jax.problem import Problem
     from deepfp_jax.solution import Solution, Status
@@ -32,7 +32,7 @@ _HOMES = {
     "Problem": "problem",
     "Solution": "solution",
     "Status": "solution",
-    "load_channels": "files.channel_file",
+    "load_channels": "files.loading",
     "load_model": "models",
     "methods": "algorithms.registry",
     "rates": "solving.api",

@@ -28,12 +28,14 @@ def require_positive(name: str, value: Any) -> None:
         raise InputError(f"{name} is {value!r}; give a finite number above zero")
 
 
-def require_size(users: int, stations: int, rx: int, tx: int) -> None:
+def require_size(users: int, stations: int, rx: int, tx: int, subcarriers: int = 1) -> None:
     """Refuses a problem too large to hold. `users` counts the whole network."""
-    if users * stations * rx * tx > MAX_CHANNEL_ENTRIES or users * rx > MAX_RECEIVE_ANTENNAS:
+    entries = subcarriers * users * stations * rx * tx
+    if entries > MAX_CHANNEL_ENTRIES or users * rx > MAX_RECEIVE_ANTENNAS:
+        band = f" on {subcarriers} subcarriers" if subcarriers > 1 else ""
         raise InputError(
-            f"one problem of {users} users, {stations} base stations and {tx} x {rx} antennas is "
-            f"past the size limit ({MAX_CHANNEL_ENTRIES:,} channel entries, "
+            f"one problem of {users} users, {stations} base stations and {tx} x {rx} antennas"
+            f"{band} is past the size limit ({MAX_CHANNEL_ENTRIES:,} channel entries, "
             f"{MAX_RECEIVE_ANTENNAS:,} receive antennas in all); check the axis order, or split "
             "the network"
         )

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from deepfp_jax import linalg, updates
+from deepfp_jax.conditions import estimates
 from deepfp_jax.linalg import adjoint, energy, factorisations, inner, reciprocal, scaled
 from deepfp_jax.updates import Beams, Factor, Network, PerCell, Point
 
@@ -19,7 +20,7 @@ _NEWTON_STEPS = 16
 
 def smaller_gram(factor: Factor) -> Array:
     """B^H B or B B^H, whichever is smaller. Both have L's non-zero eigenvalues."""
-    return linalg.gram(adjoint(factor) if _among_streams(factor) else factor)
+    return linalg.gram(adjoint(factor) if among_streams(factor) else factor)
 
 
 def regularised_rows(factor: Factor, own: Array, eta: PerCell) -> Array:
@@ -44,19 +45,19 @@ def exact_update(network: Network, point: Point) -> Beams:
     """
     factor = updates.l_factor(network, point)
     rhs, lift = _system(factor, own_indices(factor))
-    by_user = rhs.reshape(*point.beams.shape[:-1], -1)
-    rhs = (updates.weighted_root(network, point) @ by_user).reshape(rhs.shape)
-    rows = _within_budget(smaller_gram(factor), rhs, lift)
+    rhs = updates.rows_to_lambda(network, point, rhs).reshape(len(rhs), -1, rhs.shape[-1])
+    load = estimates.load(network.error, network.weights, point.combiners)
+    rows = _within_budget(smaller_gram(factor), rhs, lift, load)
     return updates.scale_power(rows.reshape(point.beams.shape))
 
 
-def _among_streams(factor: Factor) -> bool:
+def among_streams(factor: Factor) -> bool:
     return factor.shape[-2] <= factor.shape[-1]
 
 
 def _system(factor: Factor, own: Array) -> tuple[Array, Array | None]:
     """The right-hand side, and the matrix (if any) that takes the solution to the antennas."""
-    if _among_streams(factor):
+    if among_streams(factor):
         return jax.nn.one_hot(own, factor.shape[-2], dtype=factor.dtype), factor
     return factor[jnp.arange(factor.shape[0])[:, None], own], None
 
@@ -66,9 +67,9 @@ def _lifted(rows: Array, lift: Array | None) -> Array:
 
 
 def _budgeted_inverse(
-    matrix: Array, rhs: Array, lift: Array | None
+    matrix: Array, rhs: Array, lift: Array | None, load: PerCell | None
 ) -> tuple[Callable[[Array], Array], PerCell]:
-    """The map x -> x (matrix + eta I)^+ and its eta, from one eigendecomposition."""
+    """The map x -> x (matrix + (load + eta) I)^+ and its eta, from one eigendecomposition."""
     values, vectors = factorisations.eigh(matrix)
     values = jnp.maximum(values, 0)
     mode_energy = energy(rhs @ vectors, -2)
@@ -77,6 +78,8 @@ def _budgeted_inverse(
     size = jnp.sqrt(mode_energy)
     rounding = 8 * jnp.finfo(values.dtype).eps * values[:, -1:]
     size = jnp.where((values <= rounding) & (size <= rounding), 0, size)
+    if load is not None:
+        values += load[:, None]
 
     def newton(_: int, eta: Array) -> Array:
         # power^(-1/2) is concave in eta, so Newton's steps rise to its root from below.
@@ -93,8 +96,8 @@ def _budgeted_inverse(
 
 
 @jax.custom_jvp
-def _within_budget(matrix: Array, rhs: Array, lift: Array | None) -> Array:
-    divide, _ = _budgeted_inverse(matrix, rhs, lift)
+def _within_budget(matrix: Array, rhs: Array, lift: Array | None, load: PerCell | None) -> Array:
+    divide, _ = _budgeted_inverse(matrix, rhs, lift, load)
     return _lifted(divide(rhs), lift)
 
 
@@ -102,9 +105,11 @@ def _within_budget(matrix: Array, rhs: Array, lift: Array | None) -> Array:
 @linalg.full_precision
 def _within_budget_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Differentiates the linear system and the budget: `eigh` has no gradient at repeated zeros."""
-    (matrix, rhs, lift), (d_matrix, d_rhs, d_lift) = primals, tangents
-    divide, eta = _budgeted_inverse(matrix, rhs, lift)
+    (matrix, rhs, lift, load), (d_matrix, d_rhs, d_lift, d_load) = primals, tangents
+    divide, eta = _budgeted_inverse(matrix, rhs, lift, load)
     solution = divide(rhs)
+    if load is not None:
+        d_rhs -= scaled(solution, d_load[:, None, None])
     rows = _lifted(solution, lift)
     d_rows = _lifted(divide(d_rhs - solution @ d_matrix), lift)
     if lift is not None:

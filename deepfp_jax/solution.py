@@ -18,12 +18,17 @@ class Status(enum.IntEnum):
     ITERATION_LIMIT = 1
     NEEDS_DOUBLE = 2
     BREAKDOWN = 3
+    MIN_RATE_UNMET = 4
 
     @property
     def advice(self) -> str:
         return {
             Status.OK: "nothing to do",
-            Status.ITERATION_LIMIT: "tol was not met; raise iterations or tol",
+            Status.ITERATION_LIMIT: (
+                "more gain seems to remain than tol allows; raise iterations or tol. At high SNR "
+                "steps are short, so start nearer: pass the beamformers of deepfp-plus, wmmse-sc "
+                "or rzf as init, or use that method"
+            ),
             Status.NEEDS_DOUBLE: (
                 "the SNR is outside what single precision holds; pass precision='double' "
                 "(under jit, inside `with jax.enable_x64():`)"
@@ -31,6 +36,10 @@ class Status(enum.IntEnum):
             Status.BREAKDOWN: (
                 "an iterate was not finite and the last finite one was kept; check the input for "
                 "NaN and the units of power and noise, or pass precision='double'"
+            ),
+            Status.MIN_RATE_UNMET: (
+                "a user's rate is below its min_rate, and the closest answer was kept; lower the "
+                "floors, or raise iterations or power"
             ),
         }[self]
 
@@ -43,10 +52,11 @@ class Solution(NamedTuple):
       rates: `[..., cell, user]`, bit/s/Hz.
       wsr: `[...]`, the weighted sum of `rates`.
       iterations: `[...]`, iterations or layers run.
-      converged: `[...]`, whether the last one changed `wsr` by at most `tol` (1e-4 if none was
-        given), relatively. Closed-form methods count as converged.
+      converged: `[...]`, whether the gain that remains is estimated at no more than the share `tol`
+        (1e-4 if none was given). Closed-form methods count as converged.
       status: `[...]`, a `Status` code.
-      trace: `[..., iterations + 1]`, `wsr` at the start and after each iteration, if asked for.
+      trace: `[..., iterations + 1]`, if asked for: the `wsr` of stopping at the start, and after
+        each iteration.
     """
 
     beamformers: Values

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from deepfp_jax import inverses, linalg, updates
+from deepfp_jax.conditions import subbands
 from deepfp_jax.linalg import adjoint, energy, scaled, unit
 from deepfp_jax.updates import PER_USER, Beams, Network
 
@@ -20,8 +21,9 @@ def strongest_modes(network: Network, streams: int) -> Beams:
 
     Repeated squaring with deflation has, unlike an SVD, a gradient at repeated singular values.
     """
-    channels = updates.serving_channels(network.channels)
+    channels = subbands.stacked(updates.serving_channels(network.channels), network.shares)
     total = energy(channels, PER_USER, keepdims=True)
+    tall = network.shares is not None and channels.shape[-2] > channels.shape[-1]
 
     def square(_: int, matrix: Array) -> Array:
         trace = jnp.trace(matrix.real, axis1=-2, axis2=-1)
@@ -29,9 +31,13 @@ def strongest_modes(network: Network, streams: int) -> Beams:
         return linalg.small_product(matrix, matrix)
 
     def peel(rest: Array, _: None) -> tuple[Array, Array]:
-        projector = lax.fori_loop(0, _SQUARINGS, square, rest @ adjoint(rest))
+        projector = lax.fori_loop(
+            0, _SQUARINGS, square, linalg.gram(rest) if tall else rest @ adjoint(rest)
+        )
         largest = jnp.diagonal(projector.real, axis1=-2, axis2=-1).argmax(-1)
         left = unit(jnp.take_along_axis(projector, largest[..., None, None], axis=-2), -1)
+        if tall:  # That was the right vector, found so that the cost is linear in the subband.
+            left = unit(left @ adjoint(rest), -1)
         mode = left @ rest
         present = energy(mode, -1, keepdims=True) > _ABSENT_MODE
         return jnp.where(present, rest - adjoint(left) * mode, 0), jnp.where(present, mode, 0)
@@ -55,12 +61,17 @@ def zero_forcing(network: Network, streams: int) -> Beams:
 
 
 def regularised_zero_forcing(network: Network, streams: int) -> Beams:
-    return _invert_cell(_stream_channels(network, streams), noise=1.0)
+    channels = _stream_channels(network, streams)
+    if network.error is not None:  # An error counts as the noise that it is at full power.
+        noise = 1 + subbands.mean(network.error.sum(-1), network.shares)
+        channels = scaled(channels, lax.rsqrt(noise)[..., None, None])
+    return _invert_cell(channels, noise=1.0)
 
 
 def random(network: Network, streams: int, key: Array) -> Beams:
     """The paper's start: CN(0, 1) entries scaled to the budget, the same in either precision."""
-    cells, users, _, _, tx = network.channels.shape
+    cells, users = subbands.total(network.weights, network.shares).shape
+    tx = network.channels.shape[-1]
     draw = jax.random.normal(key, (cells, users, streams, tx), jnp.complex64)
     return updates.fill_power(draw.astype(network.channels.dtype))
 
@@ -74,7 +85,7 @@ FROM_CHANNELS: dict[str, Callable[[Network, int], Beams]] = {
 
 def _stream_channels(network: Network, streams: int) -> Beams:
     """One channel row per stream: a receive antenna each, or the strongest modes if fewer."""
-    if streams == network.channels.shape[-2]:
+    if streams == network.channels.shape[-2] and network.shares is None:
         return updates.serving_channels(network.channels)
     return strongest_modes(network, streams)
 

@@ -6,6 +6,7 @@ IEEE Trans. Commun., 2026.
 Every N_t x d matrix (V, Lambda, G) is stored as its conjugate transpose, one stream to a row, so
 that the long antenna axis is the contiguous one. Y and Gamma are kept in square-root form:
 I + Gamma = C C^H and U = Y C, which makes L = B^H B with one row sqrt(w) u^H H of B per stream.
+A receiver is a user on one subcarrier, and so simply a user unless there is a subband.
 """
 
 from typing import NamedTuple
@@ -13,9 +14,10 @@ from typing import NamedTuple
 import chex
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from deepfp_jax import linalg
+from deepfp_jax.conditions import budgets, estimates, subbands
 from deepfp_jax.linalg import adjoint, energy, scaled, small_product
 from deepfp_jax.problem import amplitude
 
@@ -27,33 +29,52 @@ PER_CELL = (-3, -2, -1)
 
 
 class Network(NamedTuple):
-    """One problem, with its channels again in the `linalg.split` form that products take."""
+    """One problem, with its channels again in the `linalg.split` form that products take.
 
-    channels: Complex[Array, "cell user cell rx tx"]
-    weights: Float[Array, "cell user"]
+    The last three fields belong to `conditions`, and are None in the paper's problem.
+    """
+
+    channels: Complex[Array, "cell receiver cell rx tx"]
+    weights: Float[Array, "cell receiver"]
     by_station: Float[Array, "cell all_rx two_tx"]
-    serving: Float[Array, "cell user rx two_tx"]
+    serving: Float[Array, "cell receiver rx two_tx"]
+    shares: Float[Array, "subcarrier"] | None = None
+    error: Float[Array, "cell receiver cell"] | None = None
+    limits: Float[Array, "cell tx"] | None = None
 
 
 class Point(NamedTuple):
     """Beamformers with everything that their receivers see."""
 
     beams: Beams
-    interference: Float[Array, "cell user two_rx all_streams"]  # stack(H V), own streams zeroed
-    combiners: Complex[Array, "cell user stream rx"]  # U^H
-    root: Complex[Array, "cell user stream stream"]  # C
-    root_inverse: Complex[Array, "cell user stream stream"]
-    sinr: Float[Array, "cell user stream"]  # under successive cancellation within a user
+    interference: Float[Array, "cell receiver two_rx all_streams"]  # stack(H V), own streams zeroed
+    combiners: Complex[Array, "cell receiver stream rx"]  # U^H
+    root: Complex[Array, "cell receiver stream stream"]  # C
+    root_inverse: Complex[Array, "cell receiver stream stream"]
+    sinr: Float[Array, "cell receiver stream"]  # under successive cancellation within a user
 
 
 def make_network(
-    channels: Complex[Array, "cell user cell rx tx"], weights: Float[Array, "cell user"]
+    channels: Complex[Array, "*subcarrier cell user cell rx tx"],
+    weights: Float[Array, "cell user"],
+    shares: Float[Array, "*subcarrier"] | None = None,
+    error: Float[Array, "cell user cell"] | None = None,
+    limits: Float[Array, "cell tx"] | None = None,
 ) -> Network:
+    channels, weights = (
+        subbands.as_receivers(channels, shares),
+        subbands.shared_out(weights, shares),
+    )
     chex.assert_shape(channels, (*weights.shape, len(weights), None, None))
     cells, tx = channels.shape[0], channels.shape[-1]
-    by_station = jnp.moveaxis(channels, 2, 0).reshape(cells, -1, tx)
+    by_station = linalg.split(jnp.moveaxis(channels, 2, 0).reshape(cells, -1, tx))
     serving = linalg.split(serving_channels(channels))
-    return Network(channels, weights, linalg.split(by_station), serving)
+    error = None if error is None else subbands.repeated(error, shares)
+    return Network(channels, weights, by_station, serving, shares, error, limits)
+
+
+def reweighted(network: Network, weights: Float[Array, "cell user"]) -> Network:
+    return network._replace(weights=subbands.shared_out(weights, network.shares))
 
 
 def serving_channels(
@@ -63,58 +84,73 @@ def serving_channels(
     return channels[cell, :, cell]
 
 
+def reachable(network: Network) -> Bool[Array, "cell user"]:
+    """Who has a channel from an antenna that may send."""
+    heard = serving_channels(network.channels) != 0
+    if network.limits is not None:
+        heard &= network.limits[:, None, None] > 0
+    return subbands.total(heard.any((-2, -1)), network.shares) > 0
+
+
 def receive(network: Network, beams: Beams) -> Point:
     """The MMSE receivers of (9) and (10), from F = I + interference of (3).
 
     F leaves the own signal out, since D minus the signal cancels at high SNR.
     """
     cells, users, streams, tx = beams.shape
-    chex.assert_shape(network.channels, (cells, users, cells, None, tx))
-    rx = network.channels.shape[-2]
+    chex.assert_shape(network.channels, (cells, None, cells, None, tx))
+    _, receivers, _, rx, _ = network.channels.shape
     # [Re H, Im H] times these columns gives [Re HV, Im HV].
     rows = beams.reshape(cells, -1, tx)
     columns = jnp.concatenate([linalg.split(rows), linalg.split(1j * rows)], axis=1).mT
-    received = (network.by_station @ columns).reshape(cells, cells * users, rx, 2, -1)
-    received = received.transpose(1, 3, 2, 0, 4).reshape(cells * users, 2 * rx, -1)
+    received = (network.by_station @ columns).reshape(cells, cells * receivers, rx, 2, -1)
+    received = received.transpose(1, 3, 2, 0, 4).reshape(cells * receivers, 2 * rx, -1)
 
-    user = jnp.arange(cells * users)
-    signal = received.reshape(user.size, 2, rx, user.size, streams)[user, :, :, user]
-    signal = lax.complex(signal[:, 0], signal[:, 1]).reshape(cells, users, rx, streams)
-    is_own = jnp.repeat(user, streams) == user[:, None, None]
-    interference = jnp.where(is_own, 0, received).reshape(cells, users, 2 * rx, -1)
-    whiten = linalg.root_of_identity_plus_gram(interference).inverse
+    each, user = jnp.arange(cells * receivers), jnp.arange(cells * users)
+    own = subbands.repeated(user[None], network.shares)[0]
+    signal = received.reshape(each.size, 2, rx, user.size, streams)[each, :, :, own]
+    signal = lax.complex(signal[:, 0], signal[:, 1]).reshape(cells, receivers, rx, streams)
+    is_own = jnp.repeat(user, streams) == own[:, None, None]
+    interference = jnp.where(is_own, 0, received).reshape(cells, receivers, 2 * rx, -1)
+    relative = estimates.per_noise(interference, network.error, beams)
+    whiten = linalg.root_of_identity_plus_gram(relative).inverse
+    whiten = estimates.per_noise(whiten, network.error, beams)
     whitened = adjoint(small_product(whiten, signal))
     root = linalg.root_of_identity_plus_gram(linalg.stack(whitened))
     combiners = small_product(small_product(root.inverse, whitened), whiten)
     return Point(beams, interference, combiners, *root)
 
 
-def rates(point: Point) -> Float[Array, "cell user"]:
+def rates(point: Point) -> Float[Array, "cell receiver"]:
     """(2): R = log2 |I + Gamma|, in bit/s/Hz."""
     return jnp.log1p(point.sinr).sum(-1) / jnp.log(2.0)
+
+
+def user_rates(network: Network, point: Point) -> Float[Array, "cell user"]:
+    return subbands.mean(rates(point), network.shares)
 
 
 def weighted_sum_rate(network: Network, point: Point) -> Float[Array, ""]:
     return (network.weights * rates(point)).sum()
 
 
-def update_y(point: Point) -> Complex[Array, "cell user stream rx"]:
+def update_y(point: Point) -> Complex[Array, "cell receiver stream rx"]:
     """(9): Y = D^-1 H V, as Y^H."""
     return small_product(adjoint(point.root_inverse), point.combiners)
 
 
-def update_gamma(point: Point) -> Complex[Array, "cell user stream stream"]:
+def update_gamma(point: Point) -> Complex[Array, "cell receiver stream stream"]:
     """(10): Gamma = V^H H^H F^-1 H V."""
     return point.root @ adjoint(point.root) - jnp.eye(point.root.shape[-1], dtype=point.root.dtype)
 
 
-def weighted_root(network: Network, point: Point) -> Complex[Array, "cell user stream stream"]:
+def weighted_root(network: Network, point: Point) -> Complex[Array, "cell receiver stream stream"]:
     """sqrt(w) C, which turns a user's rows of B into its Lambda^H."""
     return scaled(point.root, amplitude(network.weights, jnp)[..., None, None])
 
 
 def l_factor(network: Network, point: Point) -> Factor:
-    """B of each base station, with L = B^H B."""
+    """B of each base station. L = B^H B, and `shifted` adds what an estimate's error does."""
     cells, users, _, rx, tx = network.channels.shape
     combiners = scaled(point.combiners, amplitude(network.weights, jnp)[..., None, None])
     rows = linalg.times_split(
@@ -131,15 +167,30 @@ def own_rows(factor: Complex[Array, "cell all_streams n"]) -> Complex[Array, "ce
     return factor.reshape(cells, cells, -1, factor.shape[-1])[cell, cell]
 
 
+def shifted(network: Network, point: Point, values: PerCell) -> PerCell:
+    """`values` plus the multiple of I by which L exceeds B^H B."""
+    load = estimates.load(network.error, network.weights, point.combiners)
+    return values if load is None else values + load
+
+
+def rows_to_lambda(
+    network: Network, point: Point, rows: Complex[Array, "cell own n"]
+) -> Complex[Array, "cell user stream n"]:
+    """Lambda^H from B's `own_rows`, and Lambda^H M from those rows times any M."""
+    by_receiver = rows.reshape(*point.sinr.shape, -1)
+    return subbands.total(weighted_root(network, point) @ by_receiver, network.shares)
+
+
 def update_lambda(network: Network, point: Point) -> Beams:
     """(8): Lambda = w H^H Y (I + Gamma)."""
-    rows = own_rows(l_factor(network, point)).reshape(point.beams.shape)
-    return weighted_root(network, point) @ rows
+    return rows_to_lambda(network, point, own_rows(l_factor(network, point)))
 
 
 def update_l(network: Network, point: Point) -> Complex[Array, "cell tx tx"]:
     """(12): L = sum over all users of w H^H Y (I + Gamma) Y^H H."""
-    return linalg.gram(l_factor(network, point))
+    matrix = linalg.gram(l_factor(network, point))
+    load = shifted(network, point, jnp.zeros(len(matrix), matrix.real.dtype))
+    return matrix + load[:, None, None] * jnp.eye(matrix.shape[-1], dtype=load.dtype)
 
 
 def ascent_direction(network: Network, point: Point) -> Beams:
@@ -157,7 +208,9 @@ def ascent_direction(network: Network, point: Point) -> Beams:
     priced = (price @ point.interference).reshape(weights.size, 2, rx, cells, -1)
     priced = priced.transpose(3, 1, 4, 0, 2).reshape(cells, -1, weights.size * rx)
     harm = linalg.stack_times_split(priced, network.by_station)
-    return benefit - harm.reshape(benefit.shape)
+    direction = subbands.total(benefit, network.shares) - harm.reshape(point.beams.shape)
+    load = estimates.load(network.error, network.weights, point.combiners)
+    return direction if load is None else direction - scaled(point.beams, load[:, None, None, None])
 
 
 def coupling(point: Point) -> Float[Array, "all_streams all_streams"]:
@@ -180,9 +233,15 @@ def fill_power(beams: Beams) -> Beams:
     return linalg.unit(beams, PER_CELL)
 
 
-def gradient_step(beams: Beams, direction: Beams, step: Float[Array, "cell #user"]) -> Beams:
-    """(18) and (19): V + G / lambda, scaled to the budget. `step` is 1 / lambda."""
-    return scale_power(beams + scaled(direction, step[..., None, None]))
+def gradient_step(
+    beams: Beams,
+    direction: Beams,
+    step: Float[Array, "cell #user"],
+    limits: Float[Array, "cell tx"] | None = None,
+) -> Beams:
+    """(18) and (19): V + G / lambda, projected onto the budget. `step` is 1 / lambda."""
+    moved = beams + scaled(direction, step[..., None, None])
+    return scale_power(moved) if limits is None else budgets.project(moved, limits)
 
 
 def surrogate(

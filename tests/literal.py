@@ -1,6 +1,7 @@
 """The paper's equations in NumPy, one user at a time and with no rearrangement."""
 
 import numpy as np
+from scipy import optimize
 
 
 def herm(x):
@@ -82,3 +83,42 @@ def water_filling(gains, power):
         level = (power + (1 / gains[:used]).sum()) / used
         if level > 1 / gains[used - 1]:
             return np.log2(level * gains[:used]).sum()
+
+
+def band_rates(h, v, noise, error):
+    """The mean over subcarriers `h[f]`, with the error of an estimate counted as noise."""
+    noise = noise + (error * (abs(v) ** 2).sum((1, 2, 3))).sum(-1)
+    return np.mean([quantities(each, v, noise, 1.0)[-1] for each in h], axis=0)
+
+
+def band_system(h, v, noise, weights, error):
+    """Lambda and L for a subband of estimates."""
+    noise = noise + (error * (abs(v) ** 2).sum((1, 2, 3))).sum(-1)
+    lam = big_l = 0
+    for each in h:
+        y, gamma, one_lam, one_l, _ = quantities(each, v, noise, weights)
+        spread = np.trace(y @ (np.eye(v.shape[-1]) + gamma) @ herm(y), axis1=-2, axis2=-1).real
+        load = ((weights * spread)[..., None] * error).sum((0, 1))
+        lam = lam + one_lam / len(h)
+        big_l = big_l + (one_l + load[:, None, None] * np.eye(v.shape[2])) / len(h)
+    return lam, big_l
+
+
+def best_within(lam, big_l, power, limits):
+    """The maximum of 2 Re <V, Lambda> - <V, L V> for one cell, by a general-purpose solver."""
+
+    def beams(x):
+        return x.view(complex).reshape(lam.shape)
+
+    def cost(x):
+        return np.vdot(beams(x), big_l @ beams(x) - 2 * lam).real
+
+    def slack(x):
+        used = (abs(beams(x)) ** 2).sum((0, 2))
+        return np.append(limits - used, power - used.sum())
+
+    rules = {"type": "ineq", "fun": slack}
+    options = {"ftol": 1e-14, "maxiter": 1000}
+    return beams(
+        optimize.minimize(cost, np.zeros(2 * lam.size), constraints=rules, options=options).x
+    )

@@ -38,6 +38,13 @@ def cell_power(beamformers):
     return (abs(np.asarray(beamformers, complex)) ** 2).sum((-3, -2, -1))
 
 
+def assert_within_budgets(problem, beamformers):
+    per_antenna = (abs(np.asarray(beamformers, complex)) ** 2).sum((-3, -1))
+    assert (per_antenna.sum(-1) <= problem.power * (1 + 1e-4)).all()
+    if problem.antenna_power is not None:
+        assert (per_antenna <= problem.antenna_power * (1 + 1e-4)).all()
+
+
 @contextlib.contextmanager
 def compilations():
     """Yields a list that gains an entry for every program compiled inside the block."""

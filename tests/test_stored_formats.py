@@ -15,7 +15,7 @@ from deepfp_jax.algorithms import registry
 from deepfp_jax.evaluation import compare
 from deepfp_jax.evaluation.paper import report
 from deepfp_jax.evaluation.paper.lab import BUDGETS, Claim, Section
-from deepfp_jax.sources.options import with_values
+from deepfp_jax.sources.options import as_flags, with_values
 from deepfp_jax.training.config import TrainConfig, resolve
 from deepfp_jax.training.shipped import RECIPES
 from tests.support import FIXTURES, ROOT
@@ -34,6 +34,28 @@ def test_channels_model_and_result_v1_agree():
         assert result["format_version"] == 1
         np.testing.assert_allclose(found.beamformers, result["beamformers"], atol=1e-3)
         np.testing.assert_allclose(found.wsr, result["wsr"].ravel(), rtol=1e-4)
+
+
+def test_channels_and_result_v2_agree():
+    result = np.load(FIXTURES / "result-v2.npz")
+    assert (result["format_version"], result["objective"]) == (2, "proportional-fair")
+    reading = {"variable": "estimate", "csi_error": "csi_error", "subband": int(result["subband"])}
+    problem = dfp.load_channels(FIXTURES / "channels-v2.npz", **reading).problem
+    np.testing.assert_array_equal(problem.csi_error, result["csi_error"])
+    np.testing.assert_allclose(
+        dfp.rates(problem, result["beamformers"]), result["rates"], rtol=1e-4
+    )
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_evaluate_still_reports_what_its_json_held(version, cli):
+    stored = json.loads((FIXTURES / f"evaluate-v{version}.json").read_text())
+    flags = as_flags(stored["settings"] | {"samples": stored["samples"]})
+    today = json.loads(cli("evaluate", "--methods", "rzf", "--json", *flags).out)
+    assert today | {"methods": None} == stored | {"methods": None}
+    for new, old in zip(today["methods"], stored["methods"], strict=True):
+        del old["ms_per_problem"]
+        assert {name: new[name] for name in old} == pytest.approx(old, rel=0.01, abs=0.01)
 
 
 def test_run_v1_resumes_to_the_model_of_its_unbroken_twin(run, cli):
@@ -67,7 +89,7 @@ def test_newer_versions_ask_for_an_upgrade(run, refusal, tmp_path):
     header = json.loads(str(stored["deepfp_model"])) | {"format_version": 2}
     np.savez(run / "model.npz", **stored | {"deepfp_model": json.dumps(header)})
     assert "upgrade" in refusal("evaluate", "--checkpoint", run)
-    newer = dict(np.load(FIXTURES / "channels-v1.npz")) | {"deepfp_channels_version": 2}
+    newer = dict(np.load(FIXTURES / "channels-v1.npz")) | {"deepfp_channels_version": 3}
     np.savez(tmp_path / "g.npz", **newer)
     assert "upgrade" in refusal("solve", tmp_path / "g.npz")
 

@@ -85,6 +85,7 @@ class Method:
       keeps_best: return the best iterate in place of the last.
       single_max_gain: the peak SNR (linear) up to which single precision holds.
       check: raises `InputError` for sizes and a stream count that the method cannot serve.
+      serves: the names in `conditions.ALL` that it handles. `solve` refuses the others.
       stream_squares: the real matrices of all streams by all streams that a step surely holds,
         for the quick estimate of memory.
     """
@@ -96,6 +97,7 @@ class Method:
     keeps_best: bool = False
     single_max_gain: float = 1e6
     check: Callable[[Sizes, int], None] = lambda sizes, streams: None
+    serves: tuple[str, ...] = ()
     stream_squares: float = 0
 
 

@@ -4,6 +4,7 @@
 
 lambda is the largest eigenvalue of L, or with `bound="frobenius"` its Frobenius norm (Remark 1),
 which is cheaper and slower to converge. The weighted sum rate never falls with either.
+Under antenna limits the step is projected onto them exactly.
 Shen et al., "Accelerating quadratic transform and WMMSE", IEEE J. Sel. Areas Commun., 2024.
 
 >>> import numpy as np, deepfp_jax as dfp
@@ -17,7 +18,7 @@ from functools import partial
 
 import jax.numpy as jnp
 
-from deepfp_jax import inverses, linalg, updates
+from deepfp_jax import conditions, inverses, linalg, updates
 from deepfp_jax.algorithms.base import Method
 from deepfp_jax.linalg import factorisations
 from deepfp_jax.problem import amplitude
@@ -27,12 +28,12 @@ from deepfp_jax.updates import Beams, Network, PerCell, Point
 def lambda_max(network: Network, point: Point) -> PerCell:
     """(16)."""
     matrix = inverses.smaller_gram(updates.l_factor(network, point))
-    return factorisations.largest_eigenvalue(matrix)
+    return updates.shifted(network, point, factorisations.largest_eigenvalue(matrix))
 
 
 def frobenius_norm(network: Network, point: Point) -> PerCell:
     matrix = inverses.smaller_gram(updates.l_factor(network, point))
-    return amplitude(linalg.energy(matrix, (-2, -1)), jnp)
+    return updates.shifted(network, point, amplitude(linalg.energy(matrix, (-2, -1)), jnp))
 
 
 def step(
@@ -42,8 +43,12 @@ def step(
     bound: Callable[[Network, Point], PerCell] = lambda_max,
 ) -> tuple[Beams, None]:
     size = linalg.reciprocal(bound(network, point))[:, None]
-    return updates.gradient_step(point.beams, updates.ascent_direction(network, point), size), None
+    direction = updates.ascent_direction(network, point)
+    return updates.gradient_step(point.beams, direction, size, network.limits), None
 
 
-METHOD = Method(step)
-BOUNDS = {"eigenvalue": METHOD, "frobenius": Method(partial(step, bound=frobenius_norm))}
+METHOD = Method(step, serves=conditions.ALL)
+BOUNDS = {
+    "eigenvalue": METHOD,
+    "frobenius": Method(partial(step, bound=frobenius_norm), serves=conditions.ALL),
+}

@@ -7,7 +7,7 @@ The rate may fall. Shen et al., "Accelerating quadratic transform and WMMSE", 20
 import jax.numpy as jnp
 from jax import Array
 
-from deepfp_jax import updates
+from deepfp_jax import conditions, updates
 from deepfp_jax.algorithms import fastfp
 from deepfp_jax.algorithms.base import Method
 from deepfp_jax.updates import Beams, Network, Point
@@ -30,4 +30,4 @@ def step(network: Network, point: Point, memory: Memory) -> tuple[Beams, Memory]
     return beams, (point.beams, taken + 1)
 
 
-METHOD = Method(step, init)
+METHOD = Method(step, init, serves=conditions.OF_PROBLEM)

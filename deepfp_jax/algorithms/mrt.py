@@ -8,6 +8,7 @@ It ignores interference and weights. It is also the matched start of the iterati
 2.0
 """
 
+from deepfp_jax import conditions
 from deepfp_jax.algorithms.base import Method
 
-METHOD = Method(step=None, start="matched")
+METHOD = Method(step=None, start="matched", serves=conditions.OF_PROBLEM)

@@ -5,6 +5,7 @@ With d = N_r and equal noise this is Sionna's `rzf_precoding_matrix` at
 alpha = streams * noise / power.
 """
 
+from deepfp_jax import conditions
 from deepfp_jax.algorithms.base import Method
 
-METHOD = Method(step=None, start="rzf", single_max_gain=3e4)
+METHOD = Method(step=None, start="rzf", single_max_gain=3e4, serves=conditions.OF_PROBLEM)

@@ -4,6 +4,8 @@
 
 The weighted sum rate never falls. Shi, Razaviyayn, Luo and He, IEEE Trans. Signal Process., 2011.
 Newton's method on one eigendecomposition per cell finds eta, in place of the usual bisection.
+Under antenna limits eta is a diagonal, which `pricing` searches for. With fairness, floors or caps
+the driver changes the weights between steps, so the rate may fall, and the best iterate is kept.
 
 One user with gains 4 and 1 gets water-filling's rate, log2(4.5) + log2(1.125):
 
@@ -13,13 +15,17 @@ One user with gains 4 and 1 gets water-filling's rate, log2(4.5) + log2(1.125):
 2.34
 """
 
-from deepfp_jax import inverses
+from jax import Array
+
+from deepfp_jax import conditions, inverses, pricing
 from deepfp_jax.algorithms.base import Method
 from deepfp_jax.updates import Beams, Network, Point
 
 
-def step(network: Network, point: Point, memory: None) -> tuple[Beams, None]:
-    return inverses.exact_update(network, point), None
+def step(network: Network, point: Point, prices: Array | None) -> tuple[Beams, Array | None]:
+    if prices is None:
+        return inverses.exact_update(network, point), None
+    return pricing.exact_update(network, point, prices)
 
 
-METHOD = Method(step, single_max_gain=3e4)
+METHOD = Method(step, pricing.first_prices, single_max_gain=3e4, serves=conditions.ALL)

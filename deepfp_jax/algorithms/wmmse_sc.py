@@ -5,6 +5,7 @@
 
 For one cell this is the paper's WMMSE-SC, and the rate never falls. For several cells it is a
 heuristic with no such guarantee, and the untrained base step of `deepfp-plus`.
+Under antenna limits it takes one solve at the last step's prices, and one scale per cell.
 
 >>> import numpy as np, deepfp_jax as dfp
 >>> problem = dfp.Problem(np.diag([2.0, 1.0]).reshape(1, 1, 1, 2, 2), power=1.0, noise=1.0)
@@ -12,17 +13,20 @@ heuristic with no such guarantee, and the untrained base step of `deepfp-plus`.
 2.34
 """
 
-from deepfp_jax import inverses, updates
+from jax import Array
+
+from deepfp_jax import conditions, inverses, pricing, updates
 from deepfp_jax.algorithms.base import Method
 from deepfp_jax.updates import Beams, Network, Point
 
 
-def step(network: Network, point: Point, memory: None) -> tuple[Beams, None]:
+def step(network: Network, point: Point, prices: Array | None) -> tuple[Beams, Array | None]:
+    if prices is not None:
+        return pricing.closed_form_update(network, point, prices)
     factor = updates.l_factor(network, point)
-    eta = inverses.closed_form_multiplier(network, point)
+    eta = updates.shifted(network, point, inverses.closed_form_multiplier(network, point))
     rows = inverses.regularised_rows(factor, inverses.own_indices(factor), eta)
-    beams = updates.weighted_root(network, point) @ rows.reshape(point.beams.shape)
-    return updates.fill_power(beams), None
+    return updates.fill_power(updates.rows_to_lambda(network, point, rows)), None
 
 
-METHOD = Method(step)
+METHOD = Method(step, pricing.first_prices, serves=conditions.ALL)

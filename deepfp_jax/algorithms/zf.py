@@ -4,6 +4,7 @@ E has one row per stream of the cell: the receive antennas when d = N_r, and oth
 d strongest receive modes. Other cells and weights are ignored.
 """
 
+from deepfp_jax import conditions
 from deepfp_jax.algorithms.base import Method
 from deepfp_jax.errors import InputError
 from deepfp_jax.problem import Sizes
@@ -17,4 +18,6 @@ def check(sizes: Sizes, streams: int) -> None:
         )
 
 
-METHOD = Method(step=None, start="zf", single_max_gain=3e4, check=check)
+METHOD = Method(
+    step=None, start="zf", single_max_gain=3e4, check=check, serves=conditions.OF_PROBLEM
+)

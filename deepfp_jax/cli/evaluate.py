@@ -9,7 +9,13 @@ from typing import TYPE_CHECKING
 from deepfp_jax.algorithms import registry
 from deepfp_jax.cli.cluster import Cluster
 from deepfp_jax.errors import InputError, require_count
-from deepfp_jax.sources.options import ChannelOptions, given
+from deepfp_jax.sources.options import (
+    BandOptions,
+    ChannelOptions,
+    ConditionOptions,
+    EstimateOptions,
+    given,
+)
 from deepfp_jax.system import storage, terminal
 from deepfp_jax.system.processes import is_main_process
 
@@ -38,8 +44,11 @@ class Command:
     json: bool = False
     """Print only JSON on standard output."""
     plots: Path | None = None
-    """A folder for plots of rate against iteration, rate against time, and the CDF."""
+    """A folder for plots of rate against iteration, rate against time, and the CDFs."""
     channels: ChannelOptions = dataclasses.field(default_factory=ChannelOptions)
+    conditions: ConditionOptions = dataclasses.field(default_factory=ConditionOptions)
+    band: BandOptions = dataclasses.field(default_factory=BandOptions)
+    estimates: EstimateOptions = dataclasses.field(default_factory=EstimateOptions)
     cluster: Cluster = dataclasses.field(default_factory=Cluster)
 
     def run(self) -> None:
@@ -57,7 +66,10 @@ class Command:
         from deepfp_jax.sources.selection import select
 
         model = load_model(self.checkpoint) if self.checkpoint else None
-        source = select(self.channels, self.seed, self.held_out or self._trained_on_data(model))
+        split_file = self.held_out or self._trained_on_data(model)
+        real = (self.conditions, self.band, self.estimates)
+        source = select(self.channels, self.seed, split_file, *real)
+        conditions = {name: value for part in real for name, value in given(part).items()}
         available = source.available("test")
         samples = min(self.samples or available or _DEFAULT_SAMPLES, available or 2**62)
         measured = []
@@ -67,17 +79,17 @@ class Command:
         rows = tables.summarise(measured)
         if self.json:
             header = {
-                "format_version": tables.FORMAT_VERSION,
+                "format_version": tables.FORMAT_VERSION if conditions else tables.PLAIN_VERSION,
                 "samples": samples,
                 "seed": self.seed,
             }
-            report = header | {"settings": given(self.channels), "methods": rows}
+            report = header | {"settings": given(self.channels) | conditions, "methods": rows}
             terminal.show(json.dumps(report, indent=2, allow_nan=False))
         else:
             sizes = source.problems("test", [0]).sizes
             terminal.show(
                 f"{samples} test problems: {sizes.cells} cells x {sizes.users} users, "
-                f"{sizes.tx} x {sizes.rx} antennas\n\n{tables.as_text(rows)}"
+                f"{sizes.tx} x {sizes.rx} antennas\n\n{tables.as_text(rows, conditions)}"
             )
         if self.plots and is_main_process():
             plots.write_all(measured, self.plots)

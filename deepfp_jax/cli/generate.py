@@ -5,7 +5,7 @@ from pathlib import Path
 
 from deepfp_jax.files import generated
 from deepfp_jax.scenarios.draws import Split
-from deepfp_jax.sources.options import LevelOptions, ScenarioOptions
+from deepfp_jax.sources.options import BandOptions, EstimateOptions, LevelOptions, ScenarioOptions
 from deepfp_jax.system import terminal
 
 
@@ -20,11 +20,16 @@ class Command:
     """Which of the three disjoint sequences to draw from. `evaluate` uses test."""
     simulated: ScenarioOptions = dataclasses.field(default_factory=ScenarioOptions)
     levels: LevelOptions = dataclasses.field(default_factory=LevelOptions)
+    band: BandOptions = dataclasses.field(default_factory=BandOptions)
+    estimates: EstimateOptions = dataclasses.field(default_factory=EstimateOptions)
 
     def run(self) -> None:
         scenario = self.simulated.build(self.levels)
+        band, estimator = self.band.build(), self.estimates.build()
         with terminal.progress("drawing") as advance:
             shape = generated.write(
-                self.out, scenario, self.samples, self.seed, self.split, advance
+                self.out, scenario, self.samples, self.seed, self.split, advance, band, estimator
             )
-        terminal.show(f"Wrote {self.out}: channels {shape}, axes batch cell user bs rx tx")
+        terminal.show(f"Wrote {self.out}: channels {shape}, axes {generated.layout_of(bool(band))}")
+        if estimator:
+            terminal.show("To solve from the estimates: --variable estimate --csi-error csi_error")

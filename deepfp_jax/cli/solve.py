@@ -11,7 +11,7 @@ from deepfp_jax.algorithms import registry
 from deepfp_jax.cli.cluster import Cluster
 from deepfp_jax.errors import InputError, require_count
 from deepfp_jax.solution import Status
-from deepfp_jax.sources.options import FileOptions, LevelOptions, given
+from deepfp_jax.sources.options import ConditionOptions, FileOptions, LevelOptions, given
 from deepfp_jax.system import storage, terminal
 from deepfp_jax.system.processes import is_main_process
 
@@ -25,7 +25,7 @@ class SolverOptions:
     iterations: int | None = None
     """100, or a learned method's layers."""
     tol: float | None = None
-    """Stop once the sum rate changes by at most this share."""
+    """Stop once the gain that remains is estimated at no more than this share."""
     init: Literal["matched", "random"] | None = None
     """The start (the method's own)."""
     model: Path | None = None
@@ -49,6 +49,7 @@ class Command:
     """Seeds the random start."""
     levels: LevelOptions = dataclasses.field(default_factory=LevelOptions)
     reading: FileOptions = dataclasses.field(default_factory=FileOptions)
+    conditions: ConditionOptions = dataclasses.field(default_factory=ConditionOptions)
     solver: SolverOptions = dataclasses.field(default_factory=SolverOptions)
     cluster: Cluster = dataclasses.field(default_factory=Cluster)
 
@@ -58,7 +59,10 @@ class Command:
 
     def _solve(self) -> None:
         method, options = registry.canonical(self.method), given(self.solver)
+        if self.conditions.objective:
+            options["objective"] = self.conditions.objective
         require_count("seed", self.seed, least=0)
+        from deepfp_jax.evaluation import user_rates
         from deepfp_jax.files import results
         from deepfp_jax.sources.file_source import describe, open_with_options
 
@@ -66,25 +70,34 @@ class Command:
             storage.prepare_output(self.out, results.SUFFIXES)
             if self.out.exists() and self.file.exists() and self.out.samefile(self.file):
                 raise InputError(f"--out would replace the channels in {self.file}; choose another")
-        file = open_with_options(self.file, self.levels, self.reading)
+        file = open_with_options(self.file, self.levels, self.reading, self.conditions)
         if self.out:
             storage.require_room(self.out, results.largest_array_bytes(file, options))
         terminal.show(describe(file))
         with terminal.progress("solving") as advance:
             solved = results.solve_file(file, method, self.seed, options, advance)
-        terminal.show(_summary(method, solved))
+        rates = solved["rates"].reshape(file.has_channel.shape)[file.has_channel]
+        terminal.show(_summary(method, solved, user_rates.describe(rates, solved["rates"].size)))
         if self.out and is_main_process():
-            results.write(self.out, solved, file, method, options | {"seed": self.seed})
+            results.write(
+                self.out,
+                solved,
+                file,
+                method,
+                given(self.conditions) | options | {"seed": self.seed},
+            )
             terminal.show(f"Wrote {self.out}")
 
 
-def _summary(method: str, solved: dict[str, np.ndarray]) -> str:
+def _summary(method: str, solved: dict[str, np.ndarray], users: str) -> str:
     wsr = solved["wsr"].ravel()
     lines = [
         f"Method: {method}, {solved['iterations'].max()} iterations, "
         f"{solved['beamformers'].shape[-1]} streams per user, {wsr.size} problems",
         f"Weighted sum rate: mean {wsr.mean():.4f} bit/s/Hz, "
         f"from {wsr.min():.4f} to {wsr.max():.4f}",
+        users,
+        f"Converged: {solved['converged'].sum()} of {wsr.size} problems",
     ]
     for code, count in zip(*np.unique(solved["status"], return_counts=True), strict=True):
         if code != Status.OK:

@@ -10,13 +10,17 @@ import jax
 import numpy as np
 
 from deepfp_jax.algorithms import registry
+from deepfp_jax.conditions import objectives
 from deepfp_jax.errors import InputError
+from deepfp_jax.evaluation import scoring
+from deepfp_jax.evaluation.scoring import Users
 from deepfp_jax.evaluation.timing import race
 from deepfp_jax.models import Model
 from deepfp_jax.solution import Solution
 from deepfp_jax.solving import planning
 from deepfp_jax.solving.api import solve
 from deepfp_jax.sources.base import Source, random_starts
+from deepfp_jax.sources.conditioned import Case, case_of
 
 _ENTRIES_PER_BLOCK = 2**22
 _TIMED_PROBLEMS = 12
@@ -49,6 +53,13 @@ class Measured(NamedTuple):
     wsr: np.ndarray  # [problem]
     trace: np.ndarray  # [iterations + 1], the mean over problems
     seconds: float  # per problem; NaN if it was not timed
+    users: Users | None = None
+    traces_score: bool = True  # False if the methods saw estimates, or had another goal
+
+    @property
+    def score(self) -> np.ndarray:
+        """`[problem]`: the objective, on the true channels."""
+        return self.wsr if self.users is None else self.users.utility
 
 
 def parse_entry(text: str) -> Entry:
@@ -60,13 +71,16 @@ def parse_entry(text: str) -> Entry:
 
 def completed(entry: Entry, source: Source) -> Entry:
     """Fills in the default iterations and start. Raises if the method cannot serve the source."""
+    problem, _, goal = case_of(source, "test", [0])
     plan, _, _ = planning.make_plan(
-        source.problems("test", [0]),
+        problem,
         entry.method,
         streams=source.streams,
         iterations=entry.iterations,
         init="random" if entry.method in _RANDOM_START else None,
         model=entry.model,
+        objective=goal.get("objective", objectives.SUM_RATE),
+        rate_bounds=[name for name in goal if name != "objective"],
     )
     return dataclasses.replace(entry, iterations=plan.iterations, start=entry.start or plan.start)
 
@@ -75,14 +89,20 @@ def prepare(
     entry: Entry, source: Source, indices: Sequence[int], seed: int
 ) -> Callable[[], Solution]:
     """The call of `solve` for some test problems, with channels and starts already drawn."""
-    problem = source.problems("test", indices)
+    return _call(entry, source, case_of(source, "test", indices), indices, seed)
+
+
+def _call(
+    entry: Entry, source: Source, case: Case, indices: Sequence[int], seed: int
+) -> Callable[[], Solution]:
+    problem = case.known
     streams = planning.choose_streams(source.streams, problem.sizes)
     init: Any = "matched" if entry.start == "matched" else None
     if entry.start == "random":
         init = random_starts(problem, streams, seed, "test", indices)
     options = {name: getattr(entry, name) for name in ("iterations", "model", "precision", "bound")}
     return functools.partial(
-        solve, problem, entry.method, streams, init=init, trace=True, **options
+        solve, problem, entry.method, streams, init=init, trace=True, **options, **case.goal
     )
 
 
@@ -95,15 +115,22 @@ def measure(
     timed: bool = True,
 ) -> Measured:
     entry = completed(entry, source)
-    per_block = np.clip(_ENTRIES_PER_BLOCK // source.problems("test", [0]).channels.size, 4, 48)
-    wsr, trace = [], np.zeros(1)
+    first = case_of(source, "test", [0])
+    least = 4 if len(first.true.batch_shape) == 1 else 1
+    per_block = np.clip(_ENTRIES_PER_BLOCK // first.true.channels.size, least, 48)
+    wsr, users, trace = [], [], np.zeros(1)
     for indices in np.array_split(np.arange(samples), -(-samples // per_block)):
-        solution = prepare(entry, source, indices.tolist(), seed)()
-        wsr.append(solution.wsr.astype(float))
-        trace = trace + np.asarray(solution.trace, float).sum(0) / samples
+        case = case_of(source, "test", indices.tolist())
+        solution = _call(entry, source, case, indices.tolist(), seed)()
+        block_wsr, block_users = scoring.on_true_channels(case, solution)
+        wsr.append(block_wsr)
+        users.append(block_users)
+        trace = trace + scoring.per_draw(case.true, solution.trace).sum(0) / samples
         observe(int(indices[-1]) + 1, samples)
     seconds = seconds_per_problem(entry, source, samples, seed) if timed else math.nan
-    return Measured(entry, np.concatenate(wsr), trace, seconds)
+    pooled = Users(*map(np.concatenate, zip(*users, strict=True)))
+    plain = first.known is first.true and scoring.is_sum_rate(first.goal)
+    return Measured(entry, np.concatenate(wsr), trace, seconds, pooled, plain)
 
 
 def seconds_per_problem(entry: Entry, source: Source, samples: int, seed: int) -> float:

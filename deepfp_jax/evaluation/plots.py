@@ -25,6 +25,7 @@ def write_all(measured: Sequence[Measured], folder: Path) -> None:
     rate_against_iteration(measured, folder / "rate_vs_iteration.png")
     rate_against_time(measured, folder / "rate_vs_time.png")
     cdf(measured, folder / "cdf.png")
+    user_cdf(measured, folder / "user_cdf.png")
 
 
 def _style(item: Measured) -> dict:
@@ -37,7 +38,8 @@ def _outline(item: Measured) -> dict:
 
 
 def rate_against_iteration(measured: Sequence[Measured], path: Path, title: str = "") -> None:
-    with figure(path, "Iteration or layer", RATE, title) as axes:
+    label = RATE if measured[0].traces_score else "Sum rate on the known channels (bit/s/Hz)"
+    with figure(path, "Iteration or layer", label, title) as axes:
         for item in measured:
             if len(item.trace) == 1:
                 axes.axhline(item.trace[0], linestyle=":", **_style(item))
@@ -51,16 +53,18 @@ def rate_against_iteration(measured: Sequence[Measured], path: Path, title: str 
 
 def rate_against_time(measured: Sequence[Measured], path: Path, title: str = "") -> None:
     """Dots are measured. Lines share that time equally among the iterations."""
-    best = max(item.wsr.mean() for item in measured)
-    with figure(path, "Time per problem (ms)", RATE, title) as axes:
+    best = max(item.score.mean() for item in measured)
+    label = RATE if measured[0].traces_score else "Objective on the true channels (bit/s/Hz)"
+    with figure(path, "Time per problem (ms)", label, title) as axes:
         for item in measured:
             rates = item.trace[1:] if len(item.trace) > 1 else item.trace
+            rates = rates if item.traces_score else item.score.mean(keepdims=True)
             times = 1e3 * item.seconds * np.arange(1, len(rates) + 1) / len(rates)
             axes.plot(times, rates, marker="o", markevery=[-1], **_style(item))
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
         if best > 0:
-            lowest = min(0.85 * best, *(0.97 * item.wsr.mean() for item in measured))
+            lowest = min(0.85 * best, *(0.97 * item.score.mean() for item in measured))
             axes.set_ylim(lowest, 1.02 * best)
 
 
@@ -68,6 +72,13 @@ def cdf(measured: Sequence[Measured], path: Path, title: str = "") -> None:
     with figure(path, RATE, "Share of problems", title) as axes:
         for item in measured:
             axes.ecdf(item.wsr, **_outline(item))
+
+
+def user_cdf(measured: Sequence[Measured], path: Path) -> None:
+    with figure(path, "User rate (bit/s/Hz)", "Share of users") as axes:
+        for item in measured:
+            if item.users and item.users.rates.size:
+                axes.ecdf(item.users.rates, **_outline(item))
 
 
 def histogram(measured: Sequence[Measured], path: Path, title: str = "") -> None:

@@ -1,14 +1,18 @@
 """Statistics of a comparison, and tables of them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from deepfp_jax.evaluation import user_rates
 from deepfp_jax.evaluation.compare import YARDSTICKS, Measured
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# With no condition, every field of version 1 means what it meant.
+PLAIN_VERSION = 1
+_OBJECTIVE_HEADS = {"proportional-fair": "Geo. mean", "max-min": "Least"}
 
 
 def standard_error(values: np.ndarray) -> float | None:
@@ -35,8 +39,9 @@ def summarise(measured: Sequence[Measured]) -> list[dict[str, Any]]:
         next(m for m in measured if m.entry.label == yardstick.label) for yardstick in YARDSTICKS
     )
     rows = []
-    for entry, wsr, _, seconds in measured:
-        of_fastfp, of_wmmse = share(wsr, fastfp.wsr), share(wsr, wmmse.wsr)
+    for item in measured:
+        entry, wsr, seconds = item.entry, item.wsr, item.seconds
+        of_fastfp, of_wmmse = share(item.score, fastfp.score), share(item.score, wmmse.score)
         rows.append(
             {
                 "method": entry.method,
@@ -52,6 +57,16 @@ def summarise(measured: Sequence[Measured]) -> list[dict[str, Any]]:
                 "fastfp_iterations": matching_iterations(wsr.mean(), fastfp.trace),
             }
         )
+        if not item.traces_score:
+            del rows[-1]["fastfp_iterations"]
+        if item.users:
+            rows[-1] |= {
+                "objective": float(item.score.mean()),
+                "objective_se": standard_error(item.score),
+                **user_rates.statistics(item.users.rates),
+                "percent_of_floors_missed": 100
+                * float((~item.users.meets_floor).sum() / max(item.users.rates.size, 1)),
+            }
     return rows
 
 
@@ -69,24 +84,37 @@ def match_cell(row: dict[str, Any]) -> str:
     return ">100" if row["fastfp_iterations"] is None else str(row["fastfp_iterations"])
 
 
-def as_text(rows: list[dict[str, Any]]) -> str:
-    table = [
-        {
+def as_text(rows: list[dict[str, Any]], conditions: Mapping[str, Any]) -> str:
+    """Under `conditions`, the flags that were given, it also shows what the users get."""
+    head = _OBJECTIVE_HEADS.get(
+        conditions.get("objective", ""), "Capped" * ("max_rate" in conditions)
+    )
+    table = []
+    for row in rows:
+        line = {
             "Method": row["method"],
             "Iter.": row["iterations"] or "",
             "Start": row["start"] if row["iterations"] else "",
             "bit/s/Hz": cell(row, "sum_rate"),
+            head: head and cell(row, "objective", 3),
             "% FastFP-100": cell(row, "percent_of_fastfp", 1),
             "% WMMSE-100": cell(row, "percent_of_wmmse", 1),
-            "ms": f"{row['ms_per_problem']:.2f}",
-            "Match": match_cell(row),
         }
-        for row in rows
-    ]
-    return (
-        f"{markdown(table)}\n\n± is one standard error. ms: per problem in a batch, without "
-        "compilation.\nMatch: FastFP iterations that reach the same mean rate."
-    )
+        line.pop("", None)
+        if conditions:
+            line["5th pct."] = f"{row['fifth_percentile_user_rate']:.3f}"
+        if "min_rate" in conditions:
+            line["% missed"] = f"{row['percent_of_floors_missed']:.1f}"
+        line["ms"] = f"{row['ms_per_problem']:.2f}"
+        table.append(line | ({"Match": match_cell(row)} if "fastfp_iterations" in row else {}))
+    notes = {
+        "ms": "± is one standard error. ms: per problem in a batch, without compilation.",
+        "Match": "Match: FastFP iterations that reach the same mean rate.",
+        head: f"{head}: the objective, which the shares compare.",
+        "5th pct.": "5th pct.: of the user rates. All rates are on the true channels.",
+        "% missed": "% missed: users below their floor.",
+    }
+    return "\n".join([markdown(table), "", *(notes[name] for name in notes if name in table[0])])
 
 
 def markdown(rows: list[dict[str, Any]]) -> str:

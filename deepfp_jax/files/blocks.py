@@ -26,8 +26,11 @@ def regions(layout: Layout, numbers: range) -> Iterator[Region]:
         axis = next(a for a, n in enumerate(strides) if at % n == 0 and at + n <= numbers.stop)
         *outer, first = map(int, np.unravel_index(at, batch)[: axis + 1])
         count = min(batch[axis] - first, (numbers.stop - at) // strides[axis])
-        box = [*(slice(i, i + 1) for i in outer), slice(first, first + count)]
-        chosen = dict(zip(layout.batch_axes, box, strict=False))
+        box = [*((i, i + 1) for i in outer), (first, first + count)]
+        chosen = {
+            position: slice(*(end * (layout.step(position) or 1) for end in ends))
+            for position, ends in zip(layout.batch_axes, box, strict=False)
+        }
         yield tuple(chosen.get(position, slice(None)) for position in range(len(layout.axes)))
         at += count * strides[axis]
 

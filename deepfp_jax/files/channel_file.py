@@ -1,8 +1,6 @@
-"""A channel file as problems: its variable, layout, levels, weights and serving cells."""
+"""A channel file as problems: its variable, layout, levels, serving cells and conditions."""
 
-import dataclasses
 import math
-import os
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -11,14 +9,24 @@ from typing import Any
 import numpy as np
 
 from deepfp_jax.errors import InputError, require_size
-from deepfp_jax.files import blocks, formats, generated, serving
+from deepfp_jax.files import beside, blocks, formats, generated, serving
 from deepfp_jax.files.formats import Region
 from deepfp_jax.files.layouts import choose_layout
-from deepfp_jax.problem import Problem
-from deepfp_jax.system import processes, storage
+from deepfp_jax.problem import Problem, as_level, require_floors_under_caps
+from deepfp_jax.scenarios import estimates
+from deepfp_jax.system import processes
 
 _USUAL_NAMES = ("channels", "channel", "chn", "h")
 _PLAUSIBLE_SNR_DB = (-30, 80)
+_SPREAD = {
+    "weights": beside.per_user,
+    "min_rate": beside.per_user,
+    "max_rate": beside.per_user,
+    "csi_error": beside.per_link,
+    "csi_error_db": beside.per_link,
+    "antenna_power": beside.per_antenna,
+}
+_RATE_BOUNDS = ("min_rate", "max_rate")
 
 
 class ChannelFile:
@@ -26,6 +34,7 @@ class ChannelFile:
 
     Opening it reads it once, a block at a time, to find bad values and the serving cells.
     If `shared`, every process of the run opens it, and each reads only its own `share`.
+    The other keywords are weights and conditions, kept in `arrays` with the problem as first axis.
     """
 
     def __init__(
@@ -37,9 +46,10 @@ class ChannelFile:
         variable: str | None = None,
         layout: str | None = None,
         serving: Any = None,
-        weights: Any = None,
+        subband: int | None = None,
         observe: Callable[[int, int], None] = lambda done, total: None,
         shared: bool = False,
+        **arrays: Any,
     ) -> None:
         self.path, self._shared = path, shared and processes.place()[1] > 1
         self._contents = contents = formats.open_file(path, in_parts=self._shared)
@@ -48,8 +58,9 @@ class ChannelFile:
         self._array = contents.require(path, self.name)
         self.layout = shape = choose_layout(
             layout or stored.get("layout"), self._array.shape, contents.origin, self.name
-        )
-        require_size(shape.users, shape.size("bs"), shape.size("rx"), shape.size("tx"))
+        ).in_subbands(subband)
+        antennas = (shape.size("rx"), shape.size("tx"), min(subband or 1, shape.size("freq")))
+        require_size(shape.users, shape.size("bs"), *antennas)
         self.share = processes.share_of(shape.problems) if shared else range(shape.problems)
         self.power: Any = stored.get("power") if power is None else power
         self.noise: Any = stored.get("noise") if noise is None else noise
@@ -60,28 +71,54 @@ class ChannelFile:
             )
         if np.ndim(self.noise) or np.shape(self.power) not in ((), (shape.size("bs"),)):
             raise InputError("for a file, give one noise, and one power or one per base station")
-        self._weights = self._read_weights(weights)
-        Problem(np.zeros((1,) * 5), np.min(self.power), self.noise, self._weights.min())
+        self.arrays = self._read_arrays(arrays)
         gains = self._link_gains(observe)
+        if "csi_error_db" in self.arrays:
+            self.arrays["csi_error"] = gains * estimates.from_db(self.arrays.pop("csi_error_db"))
         self.placement, self.serving_rule = self._place(serving, gains)
         cells, slots = self.placement.cells, self.placement.slots
-        require_size(cells * slots, cells, shape.size("rx"), shape.size("tx"))
-        self.median_snr_db = self._median_snr_db(gains)
+        require_size(cells * slots, cells, *antennas)
+        own_gains = np.take_along_axis(gains, self.placement.cell[..., None], -1)[..., 0]
+        self.has_channel = own_gains > 0
+        self.median_snr_db = self._median_snr_db(own_gains)
 
     def blocks(self) -> Iterator[tuple[int, np.ndarray, Problem]]:
         """This process's problems, a bounded amount at a time.
 
         Each part comes with the number at which its block begins, and with its own numbers.
         """
-        padding = self.placement.cells * self.placement.slots / self.layout.users
-        for begin, part in blocks.parts(self.layout, self.share, padding):
-            links = [self._links(region) for region in blocks.regions(self.layout, part)]
-            numbers = np.array(part)
-            yield begin, numbers, self._problem(_joined(links), numbers)
+        for begin, numbers, links in self._parts():
+            yield begin, numbers, self._problem(links, numbers)
 
     def problems(self, numbers: np.ndarray) -> Problem:
-        regions = (r for n in numbers for r in blocks.regions(self.layout, range(n, n + 1)))
+        """With subbands, `numbers` is `[band, subband]` and holds whole bands."""
+        runs = (range(run[0], run[-1] + 1) for run in numbers.reshape(len(numbers), -1))
+        regions = (region for run in runs for region in blocks.regions(self.layout, run))
         return self._problem(np.concatenate([self._links(r) for r in regions]), numbers)
+
+    def whole(self) -> Problem:
+        """Every problem, with the file's batch axes in front."""
+        shape = self.layout.batch_shape
+        stored = (*shape[:-1], self.layout.size("freq")) if self.layout.subband else shape
+        rows = np.concatenate([x.reshape(-1, *x.shape[-4:]) for _, _, x in self._parts()])
+        numbers = np.arange(self.layout.problems).reshape(shape)
+        return self._problem(rows.reshape(stored + rows.shape[1:]), numbers)
+
+    def rate_bounds(self, numbers: np.ndarray) -> dict[str, Any]:
+        """The floors and caps of these problems, as `solve` takes them."""
+        given = (name for name in _RATE_BOUNDS if name in self.arrays)
+        return {name: self._on_grid(self.arrays[name][numbers], numbers) for name in given}
+
+    def _parts(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        padding = self.placement.cells * self.placement.slots / self.layout.users
+        for begin, part in blocks.parts(self.layout, self.share, padding):
+            first = part.start
+            for links in map(self._links, blocks.regions(self.layout, part)):
+                shape = [len(links)]
+                if subband := self.layout.subband:
+                    shape.append(-(-links.shape[1] // subband))
+                numbers = np.arange(first, first := first + math.prod(shape)).reshape(shape)
+                yield begin, numbers, links
 
     def _read(self, region: Region) -> np.ndarray:
         block = self._array.read(region[: len(self._array.shape)])
@@ -91,9 +128,20 @@ class ChannelFile:
         return self.layout.to_links(self._read(region))
 
     def _problem(self, links: np.ndarray, numbers: np.ndarray) -> Problem:
-        placement = self.placement.of(numbers)
-        weights = placement.to_grid(self._weights[numbers])
-        return Problem(placement.to_grid(links), self.power, self.noise, weights)
+        subband, owners = self.layout.subband, numbers
+        if subband:
+            owners = numbers[..., np.arange(links.shape[-5]) // subband]
+        taken = {name: x[numbers] for name, x in self.arrays.items() if name not in _RATE_BOUNDS}
+        for name in {"weights", "csi_error"} & set(taken):
+            taken[name] = self._on_grid(taken[name], numbers)
+        channels = self._on_grid(links, owners)
+        return Problem(channels, self.power, self.noise, subband=subband, **taken)
+
+    def _on_grid(self, values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """`[*numbers.shape, user, ...]` with a cell and a slot in place of the user."""
+        rows = values.reshape(numbers.size, *values.shape[numbers.ndim :])
+        grid = self.placement.of(numbers.ravel()).to_grid(rows)
+        return grid.reshape(numbers.shape + grid.shape[1:])
 
     def _link_gains(self, observe: Callable[[int, int], None]) -> np.ndarray:
         """Mean |h|^2 of every link, `[problem, user, bs]`."""
@@ -103,8 +151,8 @@ class ChannelFile:
             for region in blocks.regions(layout, part):
                 block = self._read(region)
                 self._require_finite(block, region)
-                with np.errstate(over="ignore"):
-                    gains.append(np.square(abs(layout.to_links(block)), dtype=float).mean((3, 4)))
+                means = estimates.mean_gains(layout.to_links(block), layout.subband)
+                gains.append(means.reshape(-1, *means.shape[-2:]))
             observe(part.stop - self.share.start, len(self.share))
         own = np.concatenate(gains)
         return processes.gather(own, layout.problems) if self._shared else own
@@ -125,7 +173,7 @@ class ChannelFile:
                 raise InputError("the cell axis already says who serves; drop --serving")
             cell, words = serving.in_blocks(layout), "the cell axis"
         elif rule is not None and not isinstance(rule, str):
-            values = serving.per_user(layout, np.asarray(rule), "serving")
+            values = beside.per_user(layout, np.asarray(rule), "serving")
             cell, words = serving.listed(layout, values, 0, "serving"), "a list"
         elif rule in (None, "strongest"):
             cell, words = serving.strongest(layout, gains), "strongest"
@@ -137,23 +185,33 @@ class ChannelFile:
                     f"--serving {rule} is not strongest, blocks or a variable; {self.path} has "
                     f"{self._contents.listing()}"
                 )
-            values = serving.per_user(layout, self._contents.variables[rule].read(), rule)
+            values = beside.per_user(layout, self._contents.variables[rule].read(), rule)
             first = int(self._contents.origin == "matlab" and not (values == 0).any())
             cell = serving.listed(layout, values, first, rule)
             words = f"variable {rule}, counted from {first}"
         return serving.place_users(cell, layout.size("bs")), words
 
-    def _read_weights(self, weights: Any) -> np.ndarray:
-        if isinstance(weights, str | os.PathLike):
-            weights = _weights_named(os.fspath(weights), self.path, self._contents)
-        values = np.asarray(1.0 if weights is None else weights)
-        return serving.per_user(self.layout, values, "weights")
+    def _read_arrays(self, given: dict[str, Any]) -> dict[str, np.ndarray]:
+        """Their values are checked here, before the long read of the channels."""
+        given = {"weights": 1.0} | {name: x for name, x in given.items() if x is not None}
+        if {"csi_error", "csi_error_db"} <= set(given):
+            raise InputError("both --csi-error and --csi-error-db were given; keep one")
+        arrays = {}
+        for name, source in given.items():
+            values = beside.read(name, source, self.path, self._contents)
+            checked = estimates.from_db(values) if name == "csi_error_db" else values
+            as_level(name, checked)
+            arrays[name] = _SPREAD[name](self.layout, values, name)
+        as_level("power", self.power)
+        as_level("noise", self.noise)
+        if set(_RATE_BOUNDS) <= set(arrays):
+            require_floors_under_caps(arrays["min_rate"], arrays["max_rate"])
+        return arrays
 
-    def _median_snr_db(self, gains: np.ndarray) -> float:
+    def _median_snr_db(self, own_gains: np.ndarray) -> float:
         """Of the serving links that exist, per antenna pair and at full power."""
         power = np.broadcast_to(self.power, self.placement.cells)[self.placement.cell]
-        own = np.take_along_axis(gains, self.placement.cell[..., None], -1)[..., 0]
-        snr = own * power / self.noise
+        snr = own_gains * power / self.noise
         median = 10 * math.log10(np.median(snr[snr > 0])) if snr.any() else -math.inf
         if not _PLAUSIBLE_SNR_DB[0] <= median <= _PLAUSIBLE_SNR_DB[1]:
             warnings.warn(
@@ -163,67 +221,6 @@ class ChannelFile:
                 stacklevel=4,
             )
         return median
-
-
-@dataclasses.dataclass(frozen=True)
-class Channels:
-    """What `load_channels` returns.
-
-    Attributes:
-      problem: ready for `solve`. Cells with fewer users are padded with absent ones.
-      layout: the axes as they were read.
-      serving: `[..., user]`, each user's cell, from 0 and in the file's order of users.
-      slot: `[..., user]`, each user's place within that cell.
-    """
-
-    problem: Problem
-    layout: str
-    serving: np.ndarray
-    slot: np.ndarray
-
-    def in_file_order(self, values: Any) -> np.ndarray:
-        """Rates or beamformers `[..., cell, user, *rest]` as `[..., user, *rest]`."""
-        leading = np.indices(self.serving.shape, sparse=True)[:-1]
-        return np.asarray(values)[(*leading, self.serving, self.slot)]
-
-
-def load_channels(
-    path: str | os.PathLike,
-    *,
-    power: Any = None,
-    noise: float | None = None,
-    variable: str | None = None,
-    layout: str | None = None,
-    serving: Any = None,
-    weights: Any = None,
-) -> Channels:
-    """Reads a whole `.npy`, `.npz`, `.mat` or HDF5 file. The options are those of `deepfp solve`.
-
-    `power` and `noise` are linear. `serving` (cells from 0) and `weights` may also be arrays.
-    """
-    file = ChannelFile(
-        Path(path),
-        power=power,
-        noise=noise,
-        variable=variable,
-        layout=layout,
-        serving=serving,
-        weights=weights,
-    )
-
-    def unflatten(values: np.ndarray) -> np.ndarray:
-        return values.reshape(file.layout.batch_shape + values.shape[1:])
-
-    parts = [problem for _, _, problem in file.blocks()]
-    problem = Problem(
-        unflatten(np.concatenate([part.channels for part in parts])),
-        file.power,
-        file.noise,
-        unflatten(np.concatenate([part.weights for part in parts])),
-    )
-    return Channels(
-        problem, str(file.layout), unflatten(file.placement.cell), unflatten(file.placement.slot)
-    )
 
 
 def _find_channels(path: Path, contents: formats.Contents) -> str:
@@ -242,24 +239,3 @@ def _find_channels(path: Path, contents: formats.Contents) -> str:
         f"cannot tell which array in {path} holds the channels (numeric arrays: "
         f"{contents.listing()}); name it with --variable, or save it outside any struct or cell"
     )
-
-
-def _weights_named(text: str, path: Path, contents: formats.Contents) -> np.ndarray:
-    if text in contents.variables:
-        return contents.variables[text].read()
-    try:
-        return np.array(text.replace(",", " ").split(), float)
-    except ValueError:
-        if not Path(text).is_file():
-            raise InputError(
-                f"--weights {text} is not numbers, a file or a variable; {path} has "
-                f"{contents.listing()}"
-            ) from None
-    other = formats.open_file(Path(text))
-    name = next(iter(other.variables)) if len(other.variables) == 1 else "weights"
-    with storage.reading(Path(text), "weights"):
-        return other.require(Path(text), name).read()
-
-
-def _joined(parts: list[np.ndarray]) -> np.ndarray:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from deepfp_jax.errors import InputError
+from deepfp_jax.errors import InputError, require_count
 
 BATCH_AXES = ("batch", "time", "freq")
 _LINK_AXES = ("cell", "user", "bs", "rx", "tx")
@@ -23,10 +23,14 @@ PRESETS = {
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The name and length of each axis of a stored array."""
+    """The name and length of each axis of a stored array.
+
+    With `subband`, a problem is a run of that many subcarriers, and `freq` is the last batch axis.
+    """
 
     axes: tuple[str, ...]
     shape: tuple[int, ...]
+    subband: int | None = None
 
     def __str__(self) -> str:
         return " ".join(f"{axis}={n}" for axis, n in zip(self.axes, self.shape, strict=True))
@@ -45,18 +49,54 @@ class Layout:
 
     @property
     def batch_axes(self) -> list[int]:
-        return [position for position, axis in enumerate(self.axes) if axis in BATCH_AXES]
+        found = [position for position, axis in enumerate(self.axes) if axis in BATCH_AXES]
+        return sorted(found, key=lambda position: self.step(position) > 0)
+
+    def step(self, position: int) -> int:
+        """The subband's length on the axis that is cut into subbands, and 0 on any other."""
+        return (self.subband or 0) * (self.axes[position] == "freq")
+
+    def length(self, position: int) -> int:
+        """Of an axis, with `freq` counted in subbands."""
+        return -(-self.shape[position] // (self.step(position) or 1))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return tuple(self.shape[position] for position in self.batch_axes)
+        return tuple(map(self.length, self.batch_axes))
 
     @property
     def problems(self) -> int:
         return math.prod(self.batch_shape)
 
+    @property
+    def subcarriers(self) -> np.ndarray:
+        """`[problem]`: how many each has."""
+        if not self.subband:
+            return np.ones(self.problems, int)
+        left = self.size("freq") - np.arange(0, self.size("freq"), self.subband)
+        return np.resize(np.minimum(left, self.subband), self.problems)
+
+    def in_subbands(self, subband: int | None) -> "Layout":
+        if subband is None:
+            return self
+        require_count("subband", subband)
+        layout = dataclasses.replace(self, subband=int(subband))
+        if "freq" in self.axes:
+            return layout
+        if self.batch_axes and self.axes == _forms("native", len(self.axes))[0]:
+            last = self.batch_axes[-1]  # As in `Problem`.
+            return dataclasses.replace(layout, axes=(*self.axes[:last], "freq", *_LINK_AXES))
+        raise InputError(
+            f"subband needs a freq axis, and the layout ({self}) has none; name it in --layout, "
+            'as in "rx tx freq user bs"'
+        )
+
     def to_links(self, block: np.ndarray) -> np.ndarray:
-        """A block of whole problems as `[problem, user, bs, rx, tx]`, with users cell by cell."""
+        """A block of whole problems as `[problem, user, bs, rx, tx]`, with users cell by cell.
+
+        With subbands it is `[band, subcarrier, user, bs, rx, tx]`.
+        """
+        band = (block.shape[self.axes.index("freq")],) if self.subband else ()
         order = self.batch_axes + [self.axes.index(a) for a in _LINK_AXES if a in self.axes]
         if "re-im" in self.axes:
             if np.iscomplexobj(block):
@@ -65,7 +105,7 @@ class Layout:
             block = real + 1j * imag
         else:
             block = block.transpose(order)
-        return block.reshape(-1, self.users, *map(self.size, _LINK_AXES[2:]))
+        return block.reshape(-1, *band, self.users, *map(self.size, _LINK_AXES[2:]))
 
 
 def choose_layout(asked: str | None, shape: tuple[int, ...], origin: str, name: str) -> Layout:

@@ -9,13 +9,16 @@ import numpy as np
 
 from deepfp_jax import models
 from deepfp_jax.algorithms import registry
+from deepfp_jax.conditions import objectives
 from deepfp_jax.files.channel_file import ChannelFile
 from deepfp_jax.problem import Sizes
 from deepfp_jax.solving.api import own_share, solve
 from deepfp_jax.solving.planning import choose_streams
 from deepfp_jax.system import processes, storage
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# A result with no condition holds nothing that version 2 added, so older readers still take it.
+_PLAIN_VERSION = 1
 SUFFIXES = (".npz", ".mat")
 
 
@@ -31,29 +34,35 @@ def solve_file(
     if options.get("model") is not None:
         options = options | {"model": models.load_model(options["model"])}
     # A process with no share solves one problem, to learn the shapes that it must gather.
-    spare = np.zeros(1, int)
+    spare = np.arange(layout.batch_shape[-1])[None] if layout.subband else np.zeros(1, int)
     for begin, numbers, problem in file.blocks() if share else [(0, spare, file.problems(spare))]:
-        with own_share(int(numbers[0]) - begin):
-            solution = solve(problem, method, key=seed + (begin << 32), **options)
-        part = {name: value for name, value in solution._asdict().items() if value is not None}
+        flat, arguments = numbers.ravel(), options | file.rate_bounds(numbers)
+        with own_share(int(flat[0]) - begin):
+            solution = solve(problem, method, key=seed + (begin << 32), **arguments)
+        part = {
+            name: values.reshape(flat.size, *values.shape[numbers.ndim :])
+            for name, values in solution._asdict().items()
+            if values is not None
+        }
         if layout.flat_users:
-            placement = file.placement.of(numbers)
+            placement = file.placement.of(flat)
             part |= {
-                "rates": placement.from_grid(solution.rates),
-                "user_beamformers": placement.from_grid(solution.beamformers),
-                "weights": placement.from_grid(problem.weights),
+                "rates": placement.from_grid(part["rates"]),
+                "user_beamformers": placement.from_grid(part["beamformers"]),
                 "serving": placement.cell,
                 "slot": placement.slot,
             }
-        else:
-            part["weights"] = problem.weights
         for name, values in part.items():
             if name not in results:
                 results[name] = np.empty((len(share), *values.shape[1:]), values.dtype)
             if share:
-                results[name][numbers - share.start] = values
-        observe(int(numbers[-1]) + 1 - share.start, len(share))
+                results[name][flat - share.start] = values
+        observe(int(flat[-1]) + 1 - share.start, len(share))
     results = {name: processes.gather(x, layout.problems) for name, x in results.items()}
+    users = results["rates"].shape[1:]
+    for name, x in file.arrays.items():
+        core = x.shape[1:] if name == "antenna_power" else users + x.shape[2:]
+        results[name] = x.astype(float).reshape(-1, *core)
     return {name: x.reshape(layout.batch_shape + x.shape[1:]) for name, x in results.items()}
 
 
@@ -78,8 +87,14 @@ def write(
     }
     source = {"file": str(file.path), "variable": file.name, "serving": file.serving_rule}
     counted = {name: results[name] + first for name in ("serving", "slot") if name in results}
+    plain = (
+        set(file.arrays) == {"weights"} and not file.layout.subband and "objective" not in options
+    )
+    if not plain:
+        settings["subband"] = file.layout.subband or 1
+        settings["objective"] = options.get("objective", objectives.SUM_RATE)
     header = {
-        "format_version": FORMAT_VERSION,
+        "format_version": _PLAIN_VERSION if plain else FORMAT_VERSION,
         "index_base": first,
         "settings": json.dumps(options | settings | source, default=str),
     }

@@ -53,9 +53,9 @@ def strongest(layout: Layout, gains: np.ndarray) -> np.ndarray:
     """From link gains `[problem, user, bs]`. A user keeps one cell over time and frequency."""
     names = [layout.axes[position] for position in layout.batch_axes]
     pooled = tuple(axis for axis, name in enumerate(names) if name != "batch")
-    best = (
-        gains.reshape(*layout.batch_shape, *gains.shape[1:]).sum(pooled, keepdims=True).argmax(-1)
-    )
+    gains = gains * layout.subcarriers[:, None, None]
+    gains = gains.reshape(*layout.batch_shape, *gains.shape[1:])
+    best = gains.sum(pooled, keepdims=True).argmax(-1)
     return np.broadcast_to(best, (*layout.batch_shape, layout.users)).reshape(-1, layout.users)
 
 
@@ -69,27 +69,3 @@ def listed(layout: Layout, values: np.ndarray, first: int, name: str) -> np.ndar
             f"from {first} to {last}"
         )
     return values.real.astype(np.int64) - first
-
-
-def per_user(layout: Layout, values: np.ndarray, name: str) -> np.ndarray:
-    """Spreads one value, one per user, or one per user and problem, to `[problem, user]`."""
-    users, batch = layout.users, layout.batch_shape
-    if values.size == 1 or np.squeeze(values).shape == (users,):
-        return np.broadcast_to(values.reshape(-1), (layout.problems, users))
-    grid = (layout.size("cell"), layout.size("user"))
-    if not layout.flat_users:
-        # A square matrix is read in the order that the channel's own axes have.
-        user_first = "user" in layout.axes and layout.axes.index("user") < layout.axes.index("cell")
-        if values.shape[-2:] == grid[::-1] and (user_first or grid[0] != grid[1]):
-            values = values.swapaxes(-2, -1)
-        if values.shape[-2:] == grid:
-            values = values.reshape(*values.shape[:-2], users)
-    leading = values.shape[:-1]
-    if values.shape[-1] != users or leading != batch[: len(leading)]:
-        per_cell = "" if layout.flat_users else f", {grid}"
-        raise InputError(
-            f"{name} has shape {values.shape}; give one value per user: ({users},){per_cell} or "
-            f"{(*batch, users)}"
-        )
-    values = values.reshape(*leading, *(1,) * (len(batch) - len(leading)), users)
-    return np.broadcast_to(values, (*batch, users)).reshape(-1, users)

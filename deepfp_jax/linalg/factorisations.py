@@ -33,14 +33,16 @@ def eigh(
 
 
 def divide_by_shifted(
-    b: Complex[Array, "cell m n"], matrix: Complex[Array, "cell n n"], shift: Float[Array, "cell"]
+    b: Complex[Array, "cell m n"],
+    matrix: Complex[Array, "cell n n"],
+    shift: Float[Array, "cell *n"],
 ) -> Complex[Array, "cell m n"]:
-    """b (matrix + shift I)^-1 for a positive semidefinite matrix, by one Cholesky solve."""
+    """b (matrix + diag(shift))^-1 for a positive semidefinite matrix, by one Cholesky solve."""
     # Below this floor, rounding can make the shifted matrix indefinite.
     floor = 2.5 * jnp.finfo(shift.dtype).eps * jnp.trace(matrix.real, axis1=-2, axis2=-1)
-    shift = jnp.maximum(shift, floor)
+    shift = jnp.maximum(shift.reshape(len(matrix), -1), floor[:, None])
     shift = jnp.where(shift > jnp.finfo(shift.dtype).tiny, shift, 1)
-    shifted = matrix + shift[:, None, None] * jnp.eye(matrix.shape[-1], dtype=shift.dtype)
+    shifted = matrix + shift[:, None] * jnp.eye(matrix.shape[-1], dtype=shift.dtype)
     lower = _each(
         lambda one: lax.linalg.cholesky(one, symmetrize_input=False), lax.stop_gradient(shifted)
     )

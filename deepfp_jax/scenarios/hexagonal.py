@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from deepfp_jax.errors import InputError, require_count, require_positive, require_size
+from deepfp_jax.scenarios.band import Band
 from deepfp_jax.scenarios.draws import complex_normal, phasor
 
 _SIXTH_TURNS = np.exp(1j * np.pi / 3 * np.arange(6))
@@ -82,8 +83,8 @@ class Scenario:
             if not 0 <= getattr(self, name) < 1000:
                 raise InputError(f"{name} is {getattr(self, name)}; give decibels from 0 to 1000")
 
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """One problem's channels `[cell, user, bs, rx, tx]`, as linear amplitudes."""
+    def draw(self, rng: np.random.Generator, band: Band | None = None) -> np.ndarray:
+        """One drop's amplitudes `[cell, user, bs, rx, tx]`, with a band's subcarriers in front."""
         sites = site_positions(self.cells)
         nearest = self.min_distance_km / self.site_distance_km
         local = drop_users(rng, self.cells * self.users, nearest).reshape(self.cells, -1)
@@ -94,8 +95,13 @@ class Scenario:
             + self.path_loss_slope_db * np.log10(distance * self.site_distance_km)
             + self.shadowing_db * rng.standard_normal(distance.shape)
         )
-        shape = (*distance.shape, self.rx_antennas, self.tx_antennas)
-        if self.fading == "rayleigh":
+        antennas = (self.rx_antennas, self.tx_antennas)
+        shape = (*distance.shape, *antennas)
+        if band:
+            require_size(self.cells * self.users, self.cells, *antennas, band.subcarriers)
+            fading = band.rayleigh(rng, shape)
+            fading = fading if self.fading == "rayleigh" else phasor(np.angle(fading))
+        elif self.fading == "rayleigh":
             fading = complex_normal(rng, shape)
         else:
             fading = phasor(rng.random(shape, np.float32) * np.float32(2 * np.pi))

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deepfp_jax.algorithms.registry import DEFAULT_METHOD
+from deepfp_jax.conditions import objectives
+from deepfp_jax.errors import require_choice
 from deepfp_jax.problem import Problem, as_beamformers, is_traced
 from deepfp_jax.solution import Solution, Values
 from deepfp_jax.solving import batching, checking, driver, planning, programs, running
@@ -35,16 +37,19 @@ def solve(
     precision: str | None = None,
     trace: bool = False,
     bound: str | None = None,
+    objective: str = objectives.SUM_RATE,
+    min_rate: ArrayLike | None = None,
+    max_rate: ArrayLike | None = None,
 ) -> Solution:
-    """Finds beamformers that maximise the weighted sum rate of every problem in the batch.
+    """Finds beamformers that maximise the objective of every problem in the batch.
 
     Args:
-      problem: channels, power, noise and weights.
+      problem: channels, power, noise, weights and any conditions.
       method: one of `methods()`.
       streams: per user; min(2, N_r, N_t) by default.
       iterations: 100 by default, a learned method's layers, or up to 1000 with `tol`.
         Closed-form methods ignore it, and `init` too.
-      tol: stop once an iteration changes the weighted sum rate by at most this share.
+      tol: stop once the gain that remains is estimated at no more than this share.
       init: "matched", "random", or beamformers, which are scaled down to the budget if above it.
         By default "matched", or the start that a learned method was trained with.
       key: a seed or JAX key for the random start; 0 by default.
@@ -53,6 +58,11 @@ def solve(
         it. Under `jit`, `vmap` and `grad` the default is the precision of the channels.
       trace: keep the weighted sum rate of every iteration.
       bound: for `fastfp`, "eigenvalue" (the default) or "frobenius".
+      objective: "sum-rate" (sum w R), "proportional-fair" (sum w log R) or "max-min" (min R / w).
+        Users with no channel or no weight are left out.
+      min_rate: floors in bit/s/Hz, a scalar or `[..., cell, user]`. One that was not reached gives
+        `Status.MIN_RATE_UNMET`.
+      max_rate: caps, shaped alike. Rate above a cap earns nothing.
 
     With the default method and none of `iterations`, `tol`, `init` and `model`, a small, crowded
     network at high SNR also gets 30 WMMSE iterations, whose answer is taken if clearly better.
@@ -66,6 +76,8 @@ def solve(
     """
     checking.require_problem(problem)
     checking.require_precision(precision)
+    require_choice("objective", objective, objectives.NAMES)
+    bounds = checking.rate_bounds(problem, min_rate, max_rate)
     shared = Shared(key=checking.key_data(key), tol=checking.tolerance(tol))
 
     plan, params, given = planning.make_plan(
@@ -78,19 +90,21 @@ def solve(
         model=model,
         bound=bound,
         trace=trace,
+        objective=objective,
+        rate_bounds=bounds,
     )
     shared = shared._replace(params=params)
 
     def traced(batch: Batch, shared: Shared) -> Solution:
         return batch.scaled_back(running.traced(plan, shared, batch, precision))
 
-    if _under_transformation(problem, given, shared):
-        solution = _as_one_program((plan, precision), traced, problem, given, shared)
+    if _under_transformation(problem, given, bounds, shared):
+        solution = _as_one_program((plan, precision), traced, problem, given, bounds, shared)
         return solution if trace else solution._replace(trace=None)
     plain = method == DEFAULT_METHOD and all(x is None for x in (iterations, tol, init, model))
     opinion = planning.second_opinion(problem, plan.streams) if plain else None
     first = _share_begins.get()
-    batch = Batch(problem, given, np, first or 0)
+    batch = Batch(problem, given, np, first or 0, bounds)
     found = running.on_host(plan, shared, batch, precision, opinion, bool(trace), first is not None)
     return batch.scaled_back(found)
 
@@ -98,8 +112,9 @@ def solve(
 def rates(problem: Problem, beamformers: ArrayLike) -> Values:
     """Rates `[..., cell, user]` in bit/s/Hz of beamformers `[..., cell, user, tx, stream]`.
 
-    They are scored as given, within the power budget or not, and outside JAX transformations in
-    double precision.
+    They are scored as given, within the budget and the antenna limits or not, and outside JAX
+    transformations in double precision. A rate is the mean over its subband, and counts `csi_error`
+    as noise.
     """
     checking.require_problem(problem)
     given = as_beamformers("beamformers", beamformers, problem)
@@ -111,7 +126,7 @@ def rates(problem: Problem, beamformers: ArrayLike) -> Values:
         return batch.unflatten(running.traced(driver.score, shared, batch, None))
 
     if _under_transformation(problem, given):
-        return _as_one_program(driver.score, traced, problem, given, Shared())
+        return _as_one_program(driver.score, traced, problem, given, {}, Shared())
     batch = Batch(problem, given)
     scores = np.empty((batch.count, *problem.sizes[:2]))
     chunks = batching.Chunks(driver.score, Shared(), batch, True, given.shape[-1])
@@ -139,12 +154,15 @@ def _as_one_program(
     steps: Callable[[Batch, Shared], Result],
     problem: Problem,
     given: "Values | None",
+    bounds: dict[str, Values],
     shared: Shared,
 ) -> Result:
     """Under a bare `vmap` or `grad`, JAX would compile and keep each small operation by itself."""
 
-    def whole(problem: Problem, given: "Values | None", shared: Shared) -> Result:
-        return steps(Batch(problem, given, jnp), shared)
+    def whole(
+        problem: Problem, given: "Values | None", bounds: dict[str, Values], shared: Shared
+    ) -> Result:
+        return steps(Batch(problem, given, jnp, rate_bounds=bounds), shared)
 
-    arguments = (problem, given, shared)
+    arguments = (problem, given, bounds, shared)
     return programs.get(name, arguments, lambda: jax.jit(whole))(*arguments)

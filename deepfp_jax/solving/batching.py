@@ -123,6 +123,7 @@ class Chunks(Generic[Result]):
             mesh = Mesh(np.array(devices), (AXIS,))
             usual = (mesh, mesh.size * max(per_device, 1), _CALLS_IN_FLIGHT)
         least = memory.least_bytes(self.batch.sizes, self.streams, self.double, self.stream_squares)
+        least *= self.batch.subcarriers
         if memory.surely_fits(least * usual[1]):
             return usual
         what = f"one problem of {self.batch.describe()} and {self.streams} streams per user"

@@ -4,9 +4,10 @@ import numbers
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from deepfp_jax.errors import InputError, require_choice, require_count, require_positive
-from deepfp_jax.problem import Problem, is_traced
+from deepfp_jax.problem import Problem, as_level, is_traced, require_floors_under_caps
 from deepfp_jax.solution import Values
 
 
@@ -43,3 +44,17 @@ def tolerance(tol: float | jax.Array | None) -> "Values | None":
         return jax.numpy.asarray(tol)
     require_positive("tol", tol)
     return np.array(tol, np.float32)
+
+
+def rate_bounds(
+    problem: Problem, min_rate: ArrayLike | None, max_rate: ArrayLike | None
+) -> dict[str, Values]:
+    """The floors and caps that were given, by name."""
+    given = {"min_rate": min_rate, "max_rate": max_rate}
+    bounds = {name: as_level(name, values) for name, values in given.items() if values is not None}
+    batch = problem.batch_shape
+    for name, values in bounds.items():
+        batch = problem.joint_batch(name, values.shape, batch, problem.sizes[:2])
+    if len(bounds) == 2:
+        require_floors_under_caps(*bounds.values())
+    return bounds

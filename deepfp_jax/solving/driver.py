@@ -1,22 +1,26 @@
 """The one loop that runs every method on one problem: scanning, stopping and keeping the best."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar, cast
 
 import chex
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from deepfp_jax import linalg, starts, updates
+from deepfp_jax import linalg, progress, starts, updates
 from deepfp_jax.algorithms.base import Architecture, History, Init, Memory, Method, Params, Step
+from deepfp_jax.conditions import budgets, objectives, steering
+from deepfp_jax.conditions.objectives import Goal
+from deepfp_jax.conditions.steering import Steering
 from deepfp_jax.solution import Solution, Status, Values
 from deepfp_jax.solving import loops
 from deepfp_jax.updates import Beams, Network, Point
 
 Record = TypeVar("Record")
-_CONVERGED_WITHOUT_TOL = 1e-4
+_USUAL_TOL = 1e-4
 # Below this peak SNR, products of gains underflow in single precision.
 _SINGLE_MIN_GAIN = 1e-6
 
@@ -27,9 +31,19 @@ class Instance(NamedTuple):
     channels: Values
     weights: Values
     start: Values
+    shares: "Values | None" = None
+    error: "Values | None" = None
+    limits: "Values | None" = None
+    floors: "Values | None" = None
+    caps: "Values | None" = None
 
     def network(self) -> Network:
-        return updates.make_network(jnp.asarray(self.channels), jnp.asarray(self.weights))
+        own = jax.tree.map(jnp.asarray, self)
+        return updates.make_network(own.channels, own.weights, own.shares, own.error, own.limits)
+
+    def goal(self, objective: str, network: Network) -> Goal:
+        own = jax.tree.map(jnp.asarray, self)
+        return Goal(objective, own.weights, updates.reachable(network), own.floors, own.caps)
 
 
 class Shared(NamedTuple):
@@ -48,8 +62,11 @@ class _Kept(NamedTuple):
 
 class _State(NamedTuple):
     point: Point
+    previous: Beams
     memory: Memory
+    steering: Steering | None  # None for the plain sum rate, whose weights never change
     wsr: Array
+    gained: Array  # by the last step, under that step's weights
     kept: _Kept
     iterations: Array
     converged: Array
@@ -74,35 +91,55 @@ class Plan:
     start: str  # "given", "random", or a key of `starts.FROM_CHANNELS`
     architecture: Architecture | None = None
     traces: bool = True
+    objective: str = objectives.SUM_RATE
 
+    @linalg.full_precision
     def __call__(self, shared: Shared, instance: Instance) -> Solution:
         """The solution at power = noise = 1."""
 
         def rate(state: _State) -> Array | None:
             return state.kept.wsr if self.traces else None
 
-        network, state, trace = self._run(shared, instance, rate)
-        return self._solution(network, state, trace, shared.tol is not None)
-
-    def history(self, shared: Shared, instance: Instance) -> History:
-        """Every iterate, with streams as rows. XLA drops whatever the caller does not use."""
-        return self._run(shared, instance, lambda state: History(state.wsr, state.point.beams))[2]
+        network = instance.network()
+        goal = instance.goal(self.objective, network)
+        state, trace = self._run(network, goal, shared, instance, rate)
+        if shared.tol is None:  # Judged once, at no cost to the steps.
+            state = state._replace(converged=_has_converged(network, state, _USUAL_TOL))
+        return self._solution(network, goal, state, trace, shared.tol is not None)
 
     @linalg.full_precision
-    def _run(
-        self, shared: Shared, instance: Instance, record: Callable[[_State], Record]
-    ) -> tuple[Network, _State, Record]:
+    def history(self, shared: Shared, instance: Instance) -> History:
+        """Every iterate, with streams as rows. XLA drops whatever the caller does not use."""
+
+        def iterate(state: _State) -> History:
+            return History(state.wsr, state.point.beams)
+
         network = instance.network()
-        state = _first_state(network, self._first_beams(network, shared, instance))
+        goal = instance.goal(self.objective, network)
+        return self._run(network, goal, shared, instance, iterate)[1]
+
+    def _run(
+        self,
+        network: Network,
+        goal: Goal,
+        shared: Shared,
+        instance: Instance,
+        record: Callable[[_State], Record],
+    ) -> tuple[_State, Record]:
+        beams = budgets.scale_down(self._first_beams(network, shared, instance), network.limits)
+        state = _first_state(network, goal, beams)
         parts = [jax.tree.map(lambda x: x[None], record(state))]
         for stage in self._stages(shared.params):
             if self.method.keeps_best and stage.first > 0:
                 point = updates.receive(network, state.kept.beams)
                 state = state._replace(point=point, wsr=state.kept.wsr)
             state = state._replace(memory=stage.init(network, state.point))
-            state, part = self._run_stage(network, state, stage, shared.tol, record)
+            advance = functools.partial(self._advance, network, goal, stage.step, shared.tol)
+            running = None if shared.tol is None else functools.partial(_is_running, stage.last)
+            count = stage.last - stage.first
+            state, part = loops.repeat(advance, running, record, state, stage.layers, count)
             parts.append(part)
-        return network, state, jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+        return state, jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
 
     def _first_beams(self, network: Network, shared: Shared, instance: Instance) -> Beams:
         if self.start == "given":
@@ -128,45 +165,55 @@ class Plan:
             )
         return [stage for stage in stages if stage.last > stage.first]
 
-    def _run_stage(
+    def _advance(
         self,
         network: Network,
-        state: _State,
-        stage: _Stage,
+        goal: Goal,
+        step: Step,
         tol: "Values | None",
-        record: Callable[[_State], Record],
-    ) -> tuple[_State, Record]:
-        def advance(state: _State, layer: Params | None) -> _State:
-            beams, memory = stage.step(layer, network, state.point, state.memory)
-            chex.assert_trees_all_equal_shapes_and_dtypes(beams, state.point.beams)
-            point = updates.receive(network, beams)
-            wsr = updates.weighted_sum_rate(network, point)
-            finite = jnp.isfinite(wsr)
-            keep = finite & (wsr >= state.kept.wsr) if self.method.keeps_best else finite
-            kept = jax.tree.map(
-                lambda new, old: jnp.where(keep, new, old),
-                _Kept(beams, updates.rates(point), wsr),
-                state.kept,
-            )
-            allowed = wsr * (_CONVERGED_WITHOUT_TOL if tol is None else tol)
-            converged = jnp.abs(wsr - state.wsr) <= allowed
-            broken = state.broken | ~finite
-            return _State(point, memory, wsr, kept, state.iterations + 1, converged, broken)
-
-        def running(state: _State) -> Array:
-            return ~(state.converged | state.broken) & (state.iterations < stage.last)
-
-        count = stage.last - stage.first
-        return loops.repeat(
-            advance, None if tol is None else running, record, state, stage.layers, count
+        state: _State,
+        layer: Params | None,
+    ) -> _State:
+        steered = _steered(network, state)
+        beams, memory = step(layer, steered, state.point, state.memory)
+        chex.assert_trees_all_equal_shapes_and_dtypes(beams, state.point.beams)
+        point = updates.receive(network, beams)
+        new = _Kept(
+            beams, updates.user_rates(network, point), updates.weighted_sum_rate(network, point)
+        )
+        finite = keep = jnp.isfinite(new.wsr)
+        gained, iterations, course = new.wsr - state.wsr, state.iterations + 1, state.steering
+        if course is not None:
+            before, after = (updates.weighted_sum_rate(steered, p) for p in (state.point, point))
+            gained = after - before
+            reading = progress.reading(network, point, state.point.beams)
+            course = steering.steer(goal, course, reading, iterations)
+        if self.method.keeps_best or course is not None:  # Steered steps may overshoot.
+            scores = [objectives.score(goal, x.rates) for x in (new, state.kept)]
+            keep &= scores[0].at_least(scores[1])
+        state = _State(
+            point=point,
+            previous=state.point.beams,
+            memory=memory,
+            steering=course,
+            wsr=new.wsr,
+            gained=gained,
+            kept=jax.tree.map(functools.partial(jnp.where, keep), new, state.kept),
+            iterations=iterations,
+            converged=state.converged,
+            broken=state.broken | ~finite,
+        )
+        return (
+            state if tol is None else state._replace(converged=_has_converged(network, state, tol))
         )
 
     def _solution(
-        self, network: Network, state: _State, trace: Array | None, has_tol: bool
+        self, network: Network, goal: Goal, state: _State, trace: Array | None, has_tol: bool
     ) -> Solution:
         beams, rates, wsr = state.kept
         converged = state.converged | (self.method.step is None)
         status = jnp.where(converged | (not has_tol), Status.OK, Status.ITERATION_LIMIT)
+        status = jnp.where(objectives.misses_a_floor(goal, rates), Status.MIN_RATE_UNMET, status)
         gain = jnp.square(network.by_station).sum(-1).max()
         if wsr.dtype == jnp.float32:
             status = jnp.where(needs_double(self.method, gain), Status.NEEDS_DOUBLE, status)
@@ -179,7 +226,8 @@ class Plan:
 @linalg.full_precision
 def score(_: Shared, instance: Instance) -> Array:
     """The rates of the beams in `instance.start`, as they are."""
-    return updates.rates(updates.receive(instance.network(), jnp.asarray(instance.start)))
+    network = instance.network()
+    return updates.user_rates(network, updates.receive(network, jnp.asarray(instance.start)))
 
 
 def needs_double(method: Method, peak_gain: Values) -> Values:
@@ -187,9 +235,34 @@ def needs_double(method: Method, peak_gain: Values) -> Values:
     return (peak_gain > method.single_max_gain) | ((peak_gain > 0) & (peak_gain < _SINGLE_MIN_GAIN))
 
 
-def _first_state(network: Network, beams: Beams) -> _State:
+def _first_state(network: Network, goal: Goal, beams: Beams) -> _State:
     point = updates.receive(network, beams)
-    wsr = updates.weighted_sum_rate(network, point)
+    wsr, rates = updates.weighted_sum_rate(network, point), updates.user_rates(network, point)
     broken = ~jnp.isfinite(wsr)
-    kept = jax.tree.map(lambda x: jnp.where(broken, 0, x), _Kept(beams, updates.rates(point), wsr))
-    return _State(point, None, wsr, kept, jnp.int32(0), jnp.bool_(False), broken)
+    kept = jax.tree.map(lambda x: jnp.where(broken, 0, x), _Kept(beams, rates, wsr))
+    steps, course = jnp.int32(0), None
+    if not goal.is_plain:
+        reading = progress.reading(network, point, beams)
+        course = steering.steer(goal, steering.start(goal, rates), reading, steps)
+    return _State(point, beams, None, course, wsr, 0 * wsr, kept, steps, jnp.bool_(False), broken)
+
+
+def _steered(network: Network, state: _State) -> Network:
+    """With the weights of the next step."""
+    return (
+        network if state.steering is None else updates.reweighted(network, state.steering.weights)
+    )
+
+
+def _has_converged(network: Network, state: _State, tol: "Values | float") -> Array:
+    network, state = lax.stop_gradient((network, state))
+    network = _steered(network, state)
+    left = progress.remaining_gain(
+        network, state.point, state.previous, state.gained, state.iterations
+    )
+    near = (state.iterations > 0) & (left <= tol * updates.weighted_sum_rate(network, state.point))
+    return near if state.steering is None else near & (state.steering.gap <= tol)
+
+
+def _is_running(last: int, state: _State) -> Array:
+    return ~(state.converged | state.broken) & (state.iterations < last)

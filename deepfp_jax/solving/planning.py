@@ -1,6 +1,7 @@
 """Step 2: the method, its model, its start and its iterations, chosen for the problem."""
 
 import os
+from collections.abc import Collection
 from typing import NamedTuple
 
 from numpy.typing import ArrayLike
@@ -9,6 +10,7 @@ from deepfp_jax import models
 from deepfp_jax.algorithms import registry
 from deepfp_jax.algorithms.base import Architecture, Method, Params
 from deepfp_jax.algorithms.fastfp import BOUNDS
+from deepfp_jax.conditions import objectives
 from deepfp_jax.errors import InputError, require_choice, require_count
 from deepfp_jax.problem import Problem, Sizes, as_beamformers
 from deepfp_jax.solution import Values
@@ -77,9 +79,12 @@ def make_plan(
     model: ModelLike | None = None,
     bound: str | None = None,
     trace: bool = False,
+    objective: str = objectives.SUM_RATE,
+    rate_bounds: Collection[str] = (),
 ) -> Planned:
     name = registry.canonical(name)
     method = registry.lookup(name) if bound is None else _bounded_fastfp(name, bound)
+    _require_served(name, problem, objective, rate_bounds)
     start, given = method.start, None
     if isinstance(init, str):
         require_choice("init", init, ("matched", "random"))
@@ -107,7 +112,9 @@ def make_plan(
         raise InputError(f"{iterations:,} iterations would never end; give fewer, or a tol")
     iterations = min(int(iterations), _MOST_ITERATIONS)
     traces = bool(trace) or iterations <= _ALWAYS_TRACED
-    return Planned(Plan(method, streams, iterations, start, architecture, traces), params, given)
+    return Planned(
+        Plan(method, streams, iterations, start, architecture, traces, objective), params, given
+    )
 
 
 def second_opinion(problem: Problem, streams: int) -> Plan | None:
@@ -119,6 +126,25 @@ def second_opinion(problem: Problem, streams: int) -> Plan | None:
     if cells * tx > _SMALL_NETWORK_ANTENNAS or cells * users * streams < tx:
         return None
     return make_plan(problem, "wmmse", streams=streams, iterations=_OPINION_STEPS).plan
+
+
+def _require_served(name: str, problem: Problem, objective: str, bounds: Collection[str]) -> None:
+    present = {
+        "subband": problem.subcarriers > 1,
+        "csi_error": problem.csi_error is not None,
+        "antenna_power": problem.antenna_power is not None,
+        "objective": objective != objectives.SUM_RATE,
+    }
+    asked = [*(condition for condition in present if present[condition]), *bounds]
+    if refused := [
+        condition for condition in asked if condition not in registry.lookup(name).serves
+    ]:
+        able = [n for n in registry.methods() if set(asked) <= set(registry.lookup(n).serves)]
+        able.sort(key=lambda n: not n.startswith("wmmse"))
+        raise InputError(
+            f"{name} does not serve {' or '.join(refused)}; use the method {', '.join(able[:-1])} "
+            f"or {able[-1]}"
+        )
 
 
 def _bounded_fastfp(name: str, bound: str) -> Method:

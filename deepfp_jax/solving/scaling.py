@@ -1,24 +1,16 @@
 """Steps 3 and 5: from the user's units and axes to a flat list at power = noise = 1, and back."""
 
 import math
+from collections.abc import Mapping
 from types import ModuleType
-from typing import NamedTuple
 
 import chex
 import numpy as np
 
+from deepfp_jax.conditions import subbands
 from deepfp_jax.problem import Problem, amplitude
 from deepfp_jax.solution import Solution, Values
 from deepfp_jax.solving.driver import Instance
-
-
-class _Arrays(NamedTuple):
-    """A problem's arrays, all with the same leading axes."""
-
-    channels: Values
-    power: Values
-    noise: Values
-    weights: Values
 
 
 class Batch:
@@ -29,49 +21,77 @@ class Batch:
     """
 
     def __init__(
-        self, problem: Problem, given: "Values | None", xp: ModuleType = np, first: int = 0
+        self,
+        problem: Problem,
+        given: "Values | None",
+        xp: ModuleType = np,
+        first: int = 0,
+        rate_bounds: Mapping[str, Values] | None = None,
     ) -> None:
         self.xp, self.first, self.sizes = xp, first, problem.sizes
-        given_shape = () if given is None else given.shape
-        self.shape = np.broadcast_shapes(problem.batch_shape, given_shape[:-4])
+        self.subcarriers = problem.subcarriers
+        cells, users, rx, tx = self.sizes
+        beside = problem.beside_channels()
+        beside |= {name: (x, (cells, users)) for name, x in (rate_bounds or {}).items()}
+        if given is not None:
+            beside["given"] = (given, given.shape[-4:])
+        leading = (x.shape[: -len(core)] for x, core in beside.values())
+        self.shape = np.broadcast_shapes(problem.batch_shape, *leading)
         self.count = math.prod(self.shape)
         self.everything = np.arange(self.count)
-        cells, users, rx, tx = self.sizes
-        self._arrays = _Arrays(
-            self._widen(problem.channels, (cells, users, cells, rx, tx)),
-            self._widen(problem.power, (cells,)),
-            self._widen(problem.noise, (cells, users)),
-            self._widen(problem.weights, (cells, users)),
-        )
-        self._given = None if given is None else self._widen(given, given_shape[-4:])
-        self.entries = math.prod(self._arrays.channels.shape[-5:])
-        self.is_double = self._arrays.channels.dtype in (np.float64, np.complex128)
+        self._arrays = {name: self._widen(x, core) for name, (x, core) in beside.items()}
+        core = (cells, users, cells, rx, tx)
+        if self.subcarriers == 1:
+            self._channels = self._widen(problem.channels, core)
+        else:
+            band = problem.channels.shape[-6]
+            self._channels = xp.broadcast_to(problem.channels, (*self.shape[:-1], band, *core))
+            self._places, self._shares = subbands.cut(band, self.subcarriers)
+        self.entries = self.subcarriers * math.prod(core)
+        self.is_double = self._channels.dtype in (np.float64, np.complex128)
 
     def scaled(self, indices: np.ndarray, double: bool) -> Instance:
-        """Channels at power = noise = 1, and weights with a maximum of 1."""
+        """Channels at power = noise = 1, weights with a maximum of 1, and the rest to match."""
         xp = self.xp
         real, complex_ = (np.float64, np.complex128) if double else (np.float32, np.complex64)
-        channels, power, noise, weights = (self._take(x, indices) for x in self._arrays)
+        taken = {name: self._take(x, indices) for name, x in self._arrays.items()}
+        raw, shares = self._take_channels(indices)
+        power, weights = taken["power"], taken["weights"]
+        root_power = amplitude(power, xp)
         with np.errstate(over="ignore", invalid="ignore"):  # The status reports overflow.
-            gain = amplitude(power, xp)[..., None, None, :] / xp.sqrt(noise)[..., None]
-            if not double and channels.dtype in (np.float32, np.complex64):
-                gain = gain.astype(channels.dtype)
+            gain = root_power[..., None, None, :] / xp.sqrt(taken["noise"])[..., None]
+            scale = gain if shares is None else gain[:, None]
+            if not double and raw.dtype in (np.float32, np.complex64):
+                scale = scale.astype(raw.dtype)
             # The product comes before any rounding to single, where raw gains would underflow.
-            channels = (channels * gain[..., None, None]).astype(complex_, copy=False)
-        largest = weights.max(axis=(-2, -1), keepdims=True)
-        weights = (weights / xp.where(largest > 0, largest, 1)).astype(real)
-        if self._given is None:
-            return Instance(channels, weights, (self.first + indices).astype(np.uint32))
-        scale = amplitude(power, xp)[..., None, None, None]
-        beams = self._take(self._given, indices).conj().mT / xp.where(scale > 0, scale, np.inf)
-        return Instance(channels, weights, beams.astype(complex_))
+            channels = (raw * scale[..., None, None]).astype(complex_, copy=False)
+            largest = weights.max(axis=(-2, -1), keepdims=True)
+            scaled = {"weights": weights / xp.where(largest > 0, largest, 1), "shares": shares}
+            if "csi_error" in taken:
+                scaled["error"] = taken["csi_error"] * gain * gain
+            if "antenna_power" in taken:
+                limits = taken["antenna_power"] / xp.where(power > 0, power, 1)[..., None]
+                scaled["limits"] = xp.minimum(limits, 1)
+            if "min_rate" in taken:  # A user with no channel is padding, and is owed nothing.
+                own = xp.diagonal((raw != 0).any((-2, -1)), axis1=-3, axis2=-1).mT
+                present = own if shares is None else own.any(1)
+                scaled["floors"] = xp.where(present, taken["min_rate"], 0)
+            scaled["caps"] = taken.get("max_rate")
+            rest = {name: x.astype(real) for name, x in scaled.items() if x is not None}
+        start: Values = (self.first + indices).astype(np.uint32)
+        if "given" in taken:
+            scale = xp.where(root_power > 0, root_power, np.inf)[..., None, None, None]
+            start = (taken["given"].conj().mT / scale).astype(complex_)
+        return Instance(channels=channels, start=start, **rest)
 
     def peak_gains(self) -> np.ndarray:
         """Per problem, the highest SNR that any base station can give any receive antenna."""
         peaks = np.empty(self.count)
         with np.errstate(over="ignore", invalid="ignore"):
             for index, place in enumerate(np.ndindex(self.shape or (1,))):
-                channels, power, noise, _ = (x[place] for x in self._arrays)
+                band = slice(place[-1] * self.subcarriers, (place[-1] + 1) * self.subcarriers)
+                channels = self._channels[(*place[:-1], band)]
+                power, noise = (self._arrays[name][place] for name in ("power", "noise"))
                 gains = np.vecdot(channels, channels).real.max(-1)
                 peaks[index] = (gains * (power / noise[..., None])).max()
         return peaks
@@ -80,8 +100,8 @@ class Batch:
         """In the user's units and leading axes. NumPy arrays are scaled in place."""
         chex.assert_tree_shape_prefix(solution, (self.count,))
         beamformers, rates, wsr, iterations, converged, status, trace = solution
-        scale = amplitude(self._take(self._arrays.power, self.everything), self.xp)
-        top_weight = self._take(self._arrays.weights, self.everything).max((-2, -1))
+        scale = amplitude(self._take(self._arrays["power"], self.everything), self.xp)
+        top_weight = self._take(self._arrays["weights"], self.everything).max((-2, -1))
         beamformers *= scale[..., None, None, None].astype(wsr.dtype)
         wsr *= top_weight.astype(wsr.dtype)
         if trace is not None:
@@ -91,13 +111,22 @@ class Batch:
 
     def describe(self) -> str:
         cells, users, rx, tx = self.sizes
-        return f"{cells} x {users} users, {tx} x {rx} antennas"
+        band = f", {self.subcarriers} subcarriers" if self.subcarriers > 1 else ""
+        return f"{cells} x {users} users{band}, {tx} x {rx} antennas"
 
     def unflatten(self, array: Values) -> Values:
         return array.reshape(self.shape + array.shape[1:])
 
     def _widen(self, array: Values, core: tuple[int, ...]) -> Values:
         return self.xp.broadcast_to(array, (self.shape or (1,)) + core)
+
+    def _take_channels(self, indices: np.ndarray) -> "tuple[Values, np.ndarray | None]":
+        """With subbands they are `[problem, subcarrier, ...]`, and come with their shares."""
+        if self.subcarriers == 1:
+            return self._take(self._channels, indices), None
+        *outer, subband = np.unravel_index(indices, self.shape)
+        index = (*(axis[:, None] for axis in outer), self._places[subband])
+        return self._channels[index], self._shares[subband]
 
     def _take(self, array: Values, indices: np.ndarray) -> Values:
         leading = self.shape or (1,)

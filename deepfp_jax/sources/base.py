@@ -17,7 +17,8 @@ class Source(Protocol):
     def available(self, split: Split) -> int | None:
         """How many different problems the split has, or None for no end."""
 
-    def problems(self, split: Split, indices: Sequence[int]) -> Problem: ...
+    def problems(self, split: Split, indices: Sequence[int]) -> Problem:
+        """The first leading axis follows `indices`. A second, if any, is a band's frequency."""
 
 
 def random_starts(
@@ -28,4 +29,5 @@ def random_starts(
     shape = (cells, users, tx, streams)
     draws = np.stack([complex_normal(generator(seed, split, i, 1), shape) for i in indices])
     used = (abs(draws) ** 2).sum((-3, -2, -1))
-    return draws * np.sqrt(problem.power / used)[..., None, None, None]
+    starts = draws * np.sqrt(problem.power / used)[..., None, None, None]
+    return starts if len(problem.batch_shape) == 1 else starts[:, None]

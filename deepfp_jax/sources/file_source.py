@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,16 +11,17 @@ from deepfp_jax.errors import InputError
 from deepfp_jax.files.channel_file import ChannelFile
 from deepfp_jax.problem import Problem
 from deepfp_jax.scenarios.draws import Split
-from deepfp_jax.sources.options import FileOptions, LevelOptions
+from deepfp_jax.sources.options import ConditionOptions, FileOptions, LevelOptions
 from deepfp_jax.system import terminal
 
 
-def open_with_options(path: Path, levels: LevelOptions, options: FileOptions) -> ChannelFile:
+def open_with_options(
+    path: Path, levels: LevelOptions, options: FileOptions, conditions: ConditionOptions
+) -> ChannelFile:
+    settings: dict[str, Any] = vars(options) | conditions.arrays() | {"subband": conditions.subband}
     with terminal.progress("checking") as observe:
         power, noise = levels.linear("power"), levels.linear("noise")
-        return ChannelFile(
-            path, power=power, noise=noise, observe=observe, shared=True, **vars(options)
-        )
+        return ChannelFile(path, power=power, noise=noise, observe=observe, shared=True, **settings)
 
 
 def describe(file: ChannelFile) -> str:
@@ -37,12 +39,15 @@ class FileSource:
     """If `divided`, the last tenth is for testing and the tenth before it for validation.
 
     The cuts fall between whole entries of the first batch axis where it has three or more, so that
-    the subcarriers of one drop stay together.
+    the subcarriers of one drop stay together. With subbands, a numbered problem is a whole band.
     """
 
     def __init__(self, file: ChannelFile, streams: int | None, divided: bool) -> None:
         self.file, self.streams = file, streams
-        count = file.layout.problems
+        self._numbers: np.ndarray = np.arange(file.layout.problems)
+        if file.layout.subband:
+            self._numbers = self._numbers.reshape(-1, file.layout.batch_shape[-1])
+        count = len(self._numbers)
         self._ranges = {"train": range(0), "validation": range(0), "test": range(count)}
         if not divided:
             return
@@ -60,11 +65,15 @@ class FileSource:
         return len(self._ranges[split])
 
     def problems(self, split: Split, indices: Sequence[int]) -> Problem:
+        return self.file.problems(self.numbers(split, indices))
+
+    def numbers(self, split: Split, indices: Sequence[int]) -> np.ndarray:
+        """Where these problems are in the file."""
         numbers = self._ranges[split]
         if split == "train":
             places = (divmod(index, len(numbers)) for index in indices)
             indices = [_shuffled(len(numbers), epoch)[place] for epoch, place in places]
-        return self.file.problems(np.array([numbers[index] for index in indices]))
+        return self._numbers[[numbers[index] for index in indices]]
 
 
 @functools.lru_cache(maxsize=4)

@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from deepfp_jax.errors import InputError
+from deepfp_jax.scenarios.band import Band
+from deepfp_jax.scenarios.estimates import Estimator
 from deepfp_jax.scenarios.hexagonal import PRESETS, Scenario, from_dbm
 
 
@@ -60,10 +62,7 @@ class LevelOptions:
 
     def linear(self, name: Literal["power", "noise"]) -> float | None:
         """Milliwatts, if it was given in dBm."""
-        dbm, value = getattr(self, f"{name}_dbm"), getattr(self, name)
-        if dbm is not None and value is not None:
-            raise InputError(f"both --{name} and --{name}-dbm were given; keep one")
-        return value if dbm is None else from_dbm(dbm)
+        return _linear(self, name)
 
     def in_dbm(self) -> dict[str, Any]:
         if self.power is not None or self.noise is not None:
@@ -83,6 +82,69 @@ class FileOptions:
     """For a flat user axis: strongest (default), blocks, or a variable with each user's cell."""
     weights: str | None = None
     """User weights: numbers separated by commas, a variable in the file, or another file."""
+
+
+@dataclasses.dataclass(frozen=True)
+class ConditionOptions:
+    """Real networks. With a file, an array is numbers with commas, a variable or another file."""
+
+    subband: int | None = None
+    """Each run of this many subcarriers along the freq axis shares its beamformers."""
+    csi_error: str | None = None
+    """The variance of the error in each channel entry, linear: one, or one per link."""
+    csi_error_db: str | None = None
+    """The same in dB relative to each link's mean gain, such as -10."""
+    antenna_power: str | None = None
+    """A limit beside the budget, in the unit of --power or in mW: one, or one per antenna."""
+    antenna_power_dbm: float | None = None
+    """One limit for every antenna, in dBm."""
+    objective: Literal["sum-rate", "proportional-fair", "max-min"] | None = None
+    """What to maximise (sum-rate)."""
+    min_rate: str | None = None
+    """A floor in bit/s/Hz: one, or one per user."""
+    max_rate: str | None = None
+    """Rate above this earns nothing: one cap, or one per user."""
+
+    def arrays(self) -> dict[str, Any]:
+        """Those that were given, as text or numbers."""
+        values = {name: getattr(self, name) for name in ("csi_error", "csi_error_db")}
+        values |= {"min_rate": self.min_rate, "max_rate": self.max_rate}
+        values["antenna_power"] = _linear(self, "antenna_power")
+        return {name: value for name, value in values.items() if value is not None}
+
+
+@dataclasses.dataclass(frozen=True)
+class BandOptions:
+    """Frequency-selective channels from a scenario."""
+
+    subcarriers: int | None = None
+    """Subcarriers in each drop (one subband, or no freq axis)."""
+    spacing_khz: float | None = None
+    """Between them (360: one sample per resource block of 12 x 30 kHz)."""
+    delay_spread_ns: float | None = None
+    """RMS delay spread (300)."""
+
+    def build(self, subband: int | None = None) -> Band | None:
+        if self.subcarriers is None and subband is None:
+            refuse(self, "on one subcarrier", "give --subcarriers")
+            return None
+        settings: dict[str, Any] = {"subcarriers": subband} | given(self)
+        return Band(**settings)
+
+
+@dataclasses.dataclass(frozen=True)
+class EstimateOptions:
+    """Channel estimates, drawn from the true channels."""
+
+    estimate: Literal["pilots", "own-links"] | None = None
+    """MMSE from a noisy pilot per antenna, or own users exactly and all others by mean gain."""
+    pilot_db: float | None = None
+    """The energy of a pilot over the station's budget (0)."""
+
+    def build(self) -> Estimator | None:
+        if self.estimate != "pilots" and self.pilot_db is not None:
+            raise InputError("--pilot-db has no effect without --estimate pilots; add that")
+        return Estimator(self.estimate, self.pilot_db or 0.0) if self.estimate else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,7 +185,15 @@ def as_flags(values: dict[str, Any]) -> list[str]:
     return [w for name, v in values.items() for w in (f"--{name.replace('_', '-')}", str(v))]
 
 
-def refuse(options: Any, reason: str) -> None:
+def refuse(options: Any, reason: str, cure: str = "leave it out") -> None:
     """Stops at a flag that would otherwise be ignored."""
     if flags := as_flags(given(options)):
-        raise InputError(f"{flags[0]} has no effect {reason}; leave it out")
+        raise InputError(f"{flags[0]} has no effect {reason}; {cure}")
+
+
+def _linear(options: Any, name: str) -> Any:
+    dbm, value = getattr(options, f"{name}_dbm"), getattr(options, name)
+    if dbm is not None and value is not None:
+        flag = name.replace("_", "-")
+        raise InputError(f"both --{flag} and --{flag}-dbm were given; keep one")
+    return value if dbm is None else from_dbm(dbm)

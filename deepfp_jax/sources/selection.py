@@ -5,23 +5,49 @@ from pathlib import Path
 from deepfp_jax.errors import require_count
 from deepfp_jax.scenarios import mixed
 from deepfp_jax.sources.base import Source
+from deepfp_jax.sources.conditioned import Conditioned
 from deepfp_jax.sources.file_source import FileSource, describe, open_with_options
-from deepfp_jax.sources.options import ChannelOptions, refuse, with_values
-from deepfp_jax.sources.simulated import MixedSource, ScenarioSource
+from deepfp_jax.sources.options import (
+    BandOptions,
+    ChannelOptions,
+    ConditionOptions,
+    EstimateOptions,
+    given,
+    refuse,
+    with_values,
+)
+from deepfp_jax.sources.simulated import BandSource, MixedSource, ScenarioSource
 from deepfp_jax.system import terminal
 
 
-def select(options: ChannelOptions, seed: int, split_file: bool) -> Source:
+def select(
+    options: ChannelOptions,
+    seed: int,
+    split_file: bool,
+    conditions: ConditionOptions = ConditionOptions(),
+    band: BandOptions = BandOptions(),
+    estimates: EstimateOptions = EstimateOptions(),
+) -> Source:
     """With `split_file`, a file's problems are divided into the splits; otherwise all are tests."""
     require_count("seed", seed, least=0)
+    if conditions.subband is not None:
+        require_count("subband", conditions.subband)
+    estimator = estimates.build()
+    source: Source
     if options.data is None:
         refuse(options.file, "without --data")
-        return ScenarioSource(options.simulated.build(options.levels), seed, options.streams)
-
-    refuse(options.simulated, "with --data")
-    file = open_with_options(Path(options.data), options.levels, options.file)
-    terminal.say(describe(file))
-    return FileSource(file, options.streams, split_file)
+        drawn = (options.simulated.build(options.levels), seed, options.streams)
+        wide = band.build(conditions.subband)
+        source = BandSource(*drawn, band=wide) if wide else ScenarioSource(*drawn)
+    else:
+        refuse(options.simulated, "with --data")
+        refuse(band, "with --data")
+        file = open_with_options(Path(options.data), options.levels, options.file, conditions)
+        terminal.say(describe(file))
+        source = FileSource(file, options.streams, split_file)
+    if estimator or given(conditions):
+        return Conditioned(source, conditions, estimator, seed)
+    return source
 
 
 def select_for_training(options: ChannelOptions, seed: int) -> list[Source]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from deepfp_jax.problem import Problem
 from deepfp_jax.scenarios import mixed
+from deepfp_jax.scenarios.band import Band
 from deepfp_jax.scenarios.draws import Split, generator
 from deepfp_jax.scenarios.hexagonal import Scenario, from_dbm
 
@@ -22,8 +23,21 @@ class ScenarioSource:
 
     def problems(self, split: Split, indices: Sequence[int]) -> Problem:
         scenario = self.scenario
-        channels = np.stack([scenario.draw(generator(self.seed, split, i)) for i in indices])
+        channels = np.stack([self._draw(generator(self.seed, split, i)) for i in indices])
         return Problem(channels, from_dbm(scenario.power_dbm), from_dbm(scenario.noise_dbm))
+
+    def _draw(self, rng: np.random.Generator) -> np.ndarray:
+        return self.scenario.draw(rng)
+
+
+@dataclasses.dataclass(frozen=True)
+class BandSource(ScenarioSource):
+    """Each numbered problem is a drop over a whole band."""
+
+    band: Band = dataclasses.field(kw_only=True)
+
+    def _draw(self, rng: np.random.Generator) -> np.ndarray:
+        return self.scenario.draw(rng, self.band)
 
 
 @dataclasses.dataclass(frozen=True)

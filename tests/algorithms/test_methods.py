@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import deepfp_jax as dfp
+from deepfp_jax import conditions
 from deepfp_jax.algorithms import registry
 from deepfp_jax.solving import planning
 from deepfp_jax.solving.scaling import Batch
@@ -16,7 +17,7 @@ from deepfp_jax.training import step
 from deepfp_jax.training.losses import Example
 from tests import literal
 from tests.hard_cases import SHAPES, hard_cases
-from tests.support import cell_power, channels, compilations, normal
+from tests.support import assert_within_budgets, cell_power, channels, compilations, normal
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 ONE_CELL = ("rwmmse", "iaidnn")
@@ -133,6 +134,87 @@ def test_value_and_gradient_lower_for_cuda_at_full_precision(method, monkeypatch
         plan, params, _ = planning.make_plan(problem, method, init="matched")
         instance = jax.tree.map(lambda x: x[0], Batch(problem, None).scaled(np.arange(1), False))
         assert_fit_for_a_gpu(partial(step.problem_gradient, plan), params, Example(instance))
+
+
+CONDITIONS = {
+    "subband": 2,
+    "csi_error": 0.02,
+    "antenna_power": np.array([0.0, 1.0, 2.0, 4.0]),
+    "objective": "proportional-fair",
+    "min_rate": 0.3,
+    "max_rate": 6.0,
+}
+
+
+def under(names, h, power=1.0, noise=1.0, weights=1.0, values=CONDITIONS):
+    """The problem and the goal with these conditions."""
+    own, goal = (
+        {name: values[name] for name in names if name in part}
+        for part in (conditions.OF_PROBLEM, conditions.OF_GOAL)
+    )
+    return dfp.Problem(h, power, noise, weights, **own), goal
+
+
+def serving(method):
+    """The conditions that it serves. A method with none must refuse them all."""
+    return registry.lookup(method).serves
+
+
+@pytest.mark.parametrize("condition", conditions.ALL)
+def test_a_condition_is_served_or_refused_with_a_method_that_serves_it(method, condition):
+    problem, goal = under([condition], channels(batch=(2,), cells=cells_for(method)))
+    if condition in serving(method):
+        bounds = [name for name in goal if name != "objective"]
+        planning.make_plan(
+            problem, method, objective=goal.get("objective", "sum-rate"), rate_bounds=bounds
+        )
+    else:
+        with pytest.raises(dfp.InputError, match=f"not serve {condition}; use the method .*wmmse"):
+            dfp.solve(problem, method, **goal)
+
+
+SERVING = [name for name in dfp.methods() if serving(name)]
+
+
+@pytest.mark.parametrize("method", SERVING)
+def test_hard_cases_under_every_condition_that_it_serves(method):
+    names, hard = hard_cases()
+    h = np.stack([hard.channels, hard.channels * np.exp(0.5j * np.arange(4))], axis=1)
+    values = CONDITIONS | {
+        "csi_error": 0.01 * (abs(hard.channels[:, None]) ** 2).mean((-2, -1)),
+        "antenna_power": 20 * CONDITIONS["antenna_power"],
+    }
+    levels = (hard.power[:, None], hard.noise, hard.weights[:, None])
+    problem, goal = under(serving(method), h, *levels, values)
+    solution = dfp.solve(problem, method, **goal)
+    chex.assert_tree_all_finite(solution)
+    assert_within_budgets(problem, solution.beamformers)
+    scored = dfp.rates(problem, solution.beamformers)
+    np.testing.assert_allclose(solution.rates, scored, rtol=2e-3, atol=1e-4)
+    present = abs(hard.channels).any((-3, -2, -1))[:, None]
+    short = (present & (solution.rates < 0.999 * goal.get("min_rate", 0))).any((-2, -1))
+    np.testing.assert_array_equal(solution.status, short * dfp.Status.MIN_RATE_UNMET)
+    assert not short[names.index("20 dB")]
+    assert solution.wsr[names.index("20 dB")] > 0.5
+
+
+@pytest.mark.parametrize("method", SERVING)
+def test_gradients_under_every_condition_that_it_serves(method, monkeypatch):
+    h = channels(batch=(2,), rx=1)
+    nudge = normal(9, *h.shape)
+
+    def wsr(t):
+        values = CONDITIONS | {n: CONDITIONS[n] * (1 + t) for n in ("csi_error", "antenna_power")}
+        values |= {"min_rate": 0.8 + t, "max_rate": 1.5 - t}
+        problem, goal = under(serving(method), h + t * nudge, 5.0 + t, values=values)
+        return dfp.solve(problem, method, iterations=2, **goal).wsr.sum()
+
+    with jax.enable_x64():
+        both = jax.jit(jax.value_and_grad(wsr))
+        difference = (both(1e-6)[0] - both(-1e-6)[0]) / 2e-6
+        assert float(both(0.0)[1]) == pytest.approx(float(difference), rel=1e-4)
+        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+        assert_fit_for_a_gpu(jax.grad(lambda t: wsr(t)), 0.0)
 
 
 @pytest.mark.parametrize("name", ONE_CELL)

@@ -114,7 +114,7 @@ def test_evaluate_gives_the_same_rates_for_a_scenario_and_its_file(folder, cli):
     assert mrt["sum_rate_se"] == pytest.approx(rates.std(ddof=1) / 2)
     assert mrt["percent_of_wmmse"] == pytest.approx(100 * rates.mean() / wmmse["sum_rate"])
     assert (short["fastfp_iterations"], fastfp["percent_of_fastfp"]) == (7, 100)
-    assert len(list((folder / "plots").glob("*.png"))) == 3
+    assert len(list((folder / "plots").glob("*.png"))) == 4
     assert "% WMMSE-100" in cli("evaluate", "--methods", "mrt", "--data", "g.npz").out
 
 

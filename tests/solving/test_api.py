@@ -29,8 +29,11 @@ def test_tolerance_stops_each_problem_by_itself():
     found = dfp.solve(problem, "wmmse", tol=1e-4, trace=True)
     assert found.converged.all()
     assert found.iterations[0] != found.iterations[1]
+    limit = dfp.solve(problem, "wmmse", tol=1e-9, precision="double").wsr
+    assert (found.wsr >= limit * (1 - 1e-4)).all()
     for trace, count in zip(found.trace, found.iterations, strict=True):
-        assert np.flatnonzero(np.diff(trace) <= 1e-4 * trace[1:])[0] == count - 1
+        assert count < 1000
+        assert (trace[count:] == trace[count]).all()
     cut = dfp.solve(problem, "wmmse", tol=1e-12, iterations=2)
     assert (cut.status == dfp.Status.ITERATION_LIMIT).all()
     assert not cut.converged.any()

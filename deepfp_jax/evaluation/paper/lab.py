@@ -111,7 +111,7 @@ class Lab:
         path = self.cache / f"rates-{_digest(key, model and model.params)}.npz"
         if not path.exists():
             with terminal.progress(entry.label) as advance:
-                _, wsr, trace, seconds = compare.measure(
+                _, wsr, trace, seconds, *_ = compare.measure(
                     entry, source, samples, SEED, advance, timed
                 )
             arrays = {"wsr": wsr, "trace": trace, "seconds": seconds}

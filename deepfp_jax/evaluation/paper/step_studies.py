@@ -116,7 +116,7 @@ def _along_path(lab: Lab, method: str) -> dict[str, np.ndarray]:
         start = random_starts(problem, 2, SEED, "test", [index])
         plan, params, _ = planning.make_plan(problem, method, iterations=_LAYERS, init=start)
         instance = Batch(problem, start, np).scaled(np.arange(1), double=False)
-        found.append(_diagnose(plan, params, Instance(*(x[0] for x in instance))))
+        found.append(_diagnose(plan, params, jax.tree.map(lambda x: x[0], instance)))
     return {name: np.stack([one[name] for one in found]) for name in found[0]}
 
 

@@ -1,0 +1,8 @@
+"""What real networks add to the paper's problem, one file each.
+
+Where a condition is absent its argument is None, and its functions then do nothing at all.
+"""
+
+OF_PROBLEM = ("subband", "csi_error", "antenna_power")
+OF_GOAL = ("objective", "min_rate", "max_rate")
+ALL = OF_PROBLEM + OF_GOAL

@@ -1,0 +1,71 @@
+"""Antenna limits, beside each station's budget of 1. `limits` is `[cell, tx]`.
+
+With them the multiplier of (11) becomes a diagonal: one price per antenna.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from deepfp_jax.linalg import energy, inverse_sqrt, reciprocal, scaled
+
+
+def antenna_power(beams: Array) -> Array:
+    return energy(beams, (1, 2))
+
+
+def per_antenna(beams: Array, factors: Array) -> Array:
+    return scaled(beams, factors[:, None, None])
+
+
+def scale_down(beams: Array, limits: Array | None) -> Array:
+    """One scale per cell that meets every limit. Clipping single antennas would spoil the nulls."""
+    if limits is None:
+        return beams
+    beams, use = _fullest(beams, limits)
+    return per_antenna(beams, lax.rsqrt(jnp.maximum(use, 1)))
+
+
+def fill(beams: Array, limits: Array) -> Array:
+    """One scale per cell, up or down, at which the tightest limit is just met."""
+    beams, use = _fullest(beams, limits)
+    return per_antenna(beams, inverse_sqrt(use))
+
+
+def project(beams: Array, limits: Array) -> Array:
+    """The nearest beamformers within all limits."""
+    divisors = levels(antenna_power(beams), limits, jnp.ones_like(limits[:, :1]))
+    return per_antenna(beams, jnp.where(limits > 0, 1 / divisors, 0))
+
+
+def repriced(prices: Array, beams: Array, limits: Array, least: Array) -> Array:
+    """Prices of at least `least`, nearer to those at which `beams` would just meet the limits.
+
+    It takes each antenna's amplitude to fall as 1 / price. That bounds the dual function from
+    above, so every such step lowers it. Alone, a limit gives price sqrt(power / limit).
+    """
+    unit = prices.max(-1, keepdims=True)  # Squared prices could underflow.
+    return unit * levels((prices / unit) ** 2 * antenna_power(beams), limits, least / unit)
+
+
+def levels(powers: Array, limits: Array, least: Array) -> Array:
+    """The least amplitude divisors that bring `powers` within all limits.
+
+    Each is the larger of the antenna's own need and a common one, which is at least `least`.
+    """
+    need = powers * reciprocal(limits)
+    order = jnp.argsort(lax.stop_gradient(need), -1)
+    powers, limits = (jnp.take_along_axis(x, order, -1) for x in (powers * (limits > 0), limits))
+    # If the antennas up to each one follow the common divisor, and the rest sit at their limits:
+    left = 1 - (lax.cumsum(limits, 1, reverse=True) - limits)
+    common = jnp.where(left > 0, jnp.cumsum(powers, -1) * reciprocal(left), jnp.inf)
+    common = jnp.where(limits.sum(-1, keepdims=True) > 1, common.min(-1, keepdims=True), 0)
+    squared = jnp.maximum(need, common)
+    return jnp.maximum(squared * inverse_sqrt(squared), least)
+
+
+def _fullest(beams: Array, limits: Array) -> tuple[Array, Array]:
+    """The beams without their dead antennas, and the largest share of any limit that they use."""
+    beams = jnp.where(limits[:, None, None] > 0, beams, 0)
+    powers = antenna_power(beams)
+    use = jnp.maximum((powers * reciprocal(limits)).max(-1), powers.sum(-1))
+    return beams, use[:, None]

@@ -1,0 +1,25 @@
+"""Imperfect channels: the true channel is the estimate plus an independent error.
+
+The error from station b reaches a user as noise of power e_b P_b, where P_b is what the station
+sends. Rates with that noise are a lower bound of the mean rate over the error.
+`error` is `[cell, receiver, bs]`, the variance e of each entry.
+"""
+
+from jax import Array, lax
+
+from deepfp_jax.linalg import energy
+
+
+def per_noise(values: Array, error: Array | None, beams: Array) -> Array:
+    """`[cell, receiver, m, n]` divided by the noise's amplitude, sqrt(1 + sum_b e_b P_b)."""
+    if error is None:
+        return values
+    noise = 1 + (error * energy(beams, (-3, -2, -1))).sum(-1)
+    return values * lax.rsqrt(noise)[..., None, None]
+
+
+def load(error: Array | None, weights: Array, combiners: Array) -> Array | None:
+    """`[bs]`: L grows by this times I, the sum over all receivers of w e_b tr(Y W Y^H)."""
+    if error is None:
+        return None
+    return (error * (weights * energy(combiners, (-2, -1)))[..., None]).sum((0, 1))

@@ -1,0 +1,58 @@
+"""Subbands: several subcarriers share their beamformers, and a user's rate is its mean over them.
+
+Each user counts as one receiver per subcarrier, with its share of the user's weight. The paper's
+equations then hold as they stand: Y and Gamma per receiver, a row of B for each, and Lambda summed.
+`shares` is `[subcarrier]`: 1 / length, and zero on the padding of a short subband.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from deepfp_jax.linalg import scaled
+
+
+def cut(subcarriers: int, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """`[subband, subcarrier]`: where each lies on the frequency axis, and the shares."""
+    places = np.arange(math.ceil(subcarriers / length) * length).reshape(-1, length)
+    exists = places < subcarriers
+    return np.minimum(places, subcarriers - 1), exists / exists.sum(-1, keepdims=True)
+
+
+def as_receivers(channels: Array, shares: Array | None) -> Array:
+    """`[subcarrier, cell, user, ...]` to `[cell, receiver, ...]`."""
+    if shares is None:
+        return channels
+    return jnp.moveaxis(channels, 0, 2).reshape(channels.shape[1], -1, *channels.shape[3:])
+
+
+def repeated(values: Array, shares: Array | None) -> Array:
+    """`[cell, user, ...]` to `[cell, receiver, ...]`."""
+    return values if shares is None else jnp.repeat(values, len(shares), axis=1)
+
+
+def shared_out(weights: Array, shares: Array | None) -> Array:
+    return weights if shares is None else (weights[..., None] * shares).reshape(len(weights), -1)
+
+
+def total(values: Array, shares: Array | None) -> Array:
+    """`[cell, receiver, ...]` summed to `[cell, user, ...]`."""
+    return values if shares is None else _by_user(values, shares).sum(2)
+
+
+def mean(rates: Array, shares: Array | None) -> Array:
+    return rates if shares is None else (_by_user(rates, shares) * shares).sum(2)
+
+
+def stacked(channels: Array, shares: Array | None) -> Array:
+    """`[cell, receiver, rx, tx]` as a tall channel per user, whose H^H H is the subband's mean."""
+    if shares is None:
+        return channels
+    tall = scaled(_by_user(channels, shares), jnp.sqrt(shares)[:, None, None])
+    return tall.reshape(*tall.shape[:2], -1, tall.shape[-1])
+
+
+def _by_user(values: Array, shares: Array) -> Array:
+    return values.reshape(len(values), -1, len(shares), *values.shape[2:])

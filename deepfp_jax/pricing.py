@@ -1,0 +1,117 @@
+"""Update (11) under antenna limits: V = (diag(prices) + L)^-1 Lambda.
+
+Prices pass from step to step, in units of the closed-form multiplier.
+"""
+
+from collections.abc import Callable
+from typing import cast
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from deepfp_jax import inverses, linalg, updates
+from deepfp_jax.conditions import budgets
+from deepfp_jax.linalg import energy, factorisations, reciprocal, scaled
+from deepfp_jax.updates import Beams, Factor, Network, PerCell, Point
+
+_CYCLES = 4  # of three solves
+_LEAST_PRICE = 1e-4  # A price of zero could never rise again.
+_LONGEST_LEAP = 1.5  # in log price
+
+
+def first_prices(network: Network, point: Point) -> Array | None:
+    return None if network.limits is None else jnp.ones_like(network.limits)
+
+
+def exact_update(network: Network, point: Point, prices: Array) -> tuple[Beams, Array]:
+    """Searches for the prices that meet the limits. The next step goes on where this one ends."""
+    limits = cast(Array, network.limits)
+    factor = updates.l_factor(network, point)
+    solve = _solver(network, point, factor)
+    unit, load = _unit_and_load(network, point)
+    least = _LEAST_PRICE + load / unit
+
+    def improve(prices: Array) -> tuple[Array, Beams]:
+        beams = solve(unit * prices)
+        return budgets.repriced(prices, beams, limits, least), beams
+
+    def advance(recent: tuple[Array, Array, Beams], turn: Array) -> tuple[tuple, None]:
+        older, old, _ = recent
+        new, beams = improve(old)
+        leap = jnp.maximum(_leap(older, old, new, budgets.antenna_power(beams)), least)
+        return (old, jnp.where(turn % 3 == 1, leap, new), beams), None
+
+    prices = prices + load / unit
+    (_, prices, beams), _ = lax.scan(
+        advance, (prices, prices, point.beams), jnp.arange(3 * _CYCLES + 1)
+    )
+    beams = _ascend(network, point, factor, load[:, 0], budgets.scale_down(beams, limits))
+    return beams, jnp.maximum(prices - load / unit, _LEAST_PRICE)
+
+
+def closed_form_update(network: Network, point: Point, prices: Array) -> tuple[Beams, Array]:
+    """One solve, for the one budget sum_n price_n P_n = 1 that stands for all the limits."""
+    limits = cast(Array, network.limits)
+    unit, load = _unit_and_load(network, point)
+    beams = _solver(network, point, updates.l_factor(network, point))(load + unit * prices)
+    cost = (prices * budgets.antenna_power(beams)).sum(-1, keepdims=True)
+    beams = budgets.per_antenna(beams, linalg.inverse_sqrt(cost))
+    new = budgets.repriced(prices, beams, limits, _LEAST_PRICE * prices.max(-1, keepdims=True))
+    new_cost = (prices**2 / new * budgets.antenna_power(beams)).sum(-1, keepdims=True)
+    return budgets.fill(beams, limits), jnp.where(new_cost > 0, new * reciprocal(new_cost), prices)
+
+
+def _unit_and_load(network: Network, point: Point) -> tuple[Array, Array]:
+    """`[cell, 1]`: the closed-form multiplier, and the part of the diagonal that belongs to L."""
+    eta = inverses.closed_form_multiplier(network, point)
+    load = updates.shifted(network, point, jnp.zeros_like(eta))
+    # A cell that serves nobody sends nothing at any price.
+    return jnp.where(eta > jnp.finfo(eta.dtype).tiny ** 0.5, eta, 1)[:, None], load[:, None]
+
+
+def _solver(network: Network, point: Point, factor: Factor) -> Callable[[Array], Beams]:
+    """The map from a diagonal `[cell, tx]` to (diagonal + B^H B)^-1 Lambda, on live antennas."""
+    factor = jnp.where(cast(Array, network.limits)[:, None] > 0, factor, 0)
+
+    def among_streams(diagonal: Array) -> Beams:
+        top = diagonal.max(-1)
+        ease = lax.rsqrt(diagonal / top[:, None])[:, None]
+        rows = inverses.regularised_rows(scaled(factor, ease), inverses.own_indices(factor), top)
+        return updates.rows_to_lambda(network, point, scaled(rows, ease))
+
+    if inverses.among_streams(factor):
+        return among_streams
+    matrix = linalg.gram(factor)
+    target = updates.rows_to_lambda(network, point, updates.own_rows(factor))
+    rows = target.reshape(len(target), -1, target.shape[-1])
+    return lambda diagonal: factorisations.divide_by_shifted(rows, matrix, diagonal).reshape(
+        target.shape
+    )
+
+
+def _leap(first: Array, second: Array, third: Array, powers: Array) -> Array:
+    """Where three successive prices are heading, by squared extrapolation (SQUAREM).
+
+    At high SNR power hardly answers to price, and plain steps would take hundreds of solves.
+    """
+    step = jnp.log(second / first)
+    bend = jnp.log(third / second) - step
+    sizes = [(third * powers * x**2).sum(-1, keepdims=True) for x in (step, bend)]
+    reach = jnp.sqrt(jnp.clip(sizes[0] * reciprocal(sizes[1]), 1, 1e6))
+    # How far to leap is a guess, with no bearing on the prices that the search ends at.
+    reach = lax.stop_gradient(reach)
+    leap = 2 * reach * step + reach**2 * bend
+    return first * jnp.exp(leap / jnp.maximum(1, abs(leap).max(-1, keepdims=True) / _LONGEST_LEAP))
+
+
+def _ascend(network: Network, point: Point, factor: Factor, load: PerCell, target: Beams) -> Beams:
+    """As far towards `target` as the surrogate stays above its old value, so no rate is lost."""
+    move = target - point.beams
+    slope = linalg.inner(move, updates.ascent_direction(network, point), updates.PER_CELL)
+    heard = move.reshape(len(move), -1, move.shape[-1]) @ linalg.adjoint(factor)
+    curvature = energy(heard, (-2, -1)) + load * updates.cell_power(move)
+    short = 2 * slope < curvature
+    length = jnp.where(
+        short, 2 * jnp.maximum(slope, 0) / jnp.where(short & (slope > 0), curvature, 1), 1
+    )
+    return point.beams + scaled(move, length[:, None, None, None])

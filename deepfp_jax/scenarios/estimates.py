@@ -1,0 +1,58 @@
+"""What base stations know of their channels: MMSE estimates, and the variance of their errors.
+
+Channels are `[..., bs, rx, tx]`, and gains and variances `[..., bs]`.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from deepfp_jax.errors import InputError
+from deepfp_jax.scenarios.draws import complex_normal
+
+STREAM = 1000  # of `draws.generator`
+
+
+def from_db(decibels: np.ndarray | float) -> np.ndarray:
+    values = np.asarray(decibels)
+    if values.dtype.kind not in "iuf" or not (values < 300).all():
+        raise InputError("a ratio in dB must be a real number under 300; give one such as -10")
+    return 10 ** (values / 10)
+
+
+def mean_gains(channels: np.ndarray, subband: int | None = None) -> np.ndarray:
+    """The mean |h|^2 over the antennas, and over each subband of axis 1 if there are subbands."""
+    with np.errstate(over="ignore"):
+        gains = np.square(abs(channels), dtype=float).mean((-2, -1))
+    if not subband:
+        return gains
+    firsts = np.arange(0, gains.shape[1], subband)
+    lengths = np.diff(firsts, append=gains.shape[1]).reshape(-1, *(1,) * (gains.ndim - 2))
+    return np.add.reduceat(gains, firsts, axis=1) / lengths
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimator:
+    """`pilots`: each antenna sends one, with `pilot_db` over the station's budget.
+
+    `own-links`: a station knows its own users' channels exactly, and of all others the mean gain.
+    """
+
+    kind: str
+    pilot_db: float = 0.0
+
+    def variance(self, gains: np.ndarray, snr: np.ndarray | float) -> np.ndarray:
+        """For `gains` `[..., cell, user, bs]`. `snr` is power over noise, and broadcasts alike."""
+        if self.kind == "own-links":
+            return gains * (1 - np.eye(gains.shape[-1])[:, None])
+        return gains / (1 + from_db(self.pilot_db) * snr * gains)
+
+
+def draw(
+    rng: np.random.Generator, channels: np.ndarray, gains: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """The MMSE estimate from a noisy look at each entry, whose error has `variance` <= `gains`."""
+    unknown = np.divide(variance, gains, out=np.zeros_like(gains), where=gains > 0)
+    kept, spread = (x[..., None, None] for x in (1 - unknown, np.sqrt((1 - unknown) * variance)))
+    estimate = kept * channels + spread * complex_normal(rng, channels.shape)
+    return estimate.astype(np.result_type(channels, np.complex64))

@@ -1,0 +1,101 @@
+"""A source under real conditions: what the methods are told, and what they are scored on."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from deepfp_jax.errors import InputError
+from deepfp_jax.problem import Problem, as_level
+from deepfp_jax.scenarios import estimates
+from deepfp_jax.scenarios.draws import Split, generator
+from deepfp_jax.scenarios.estimates import Estimator
+from deepfp_jax.sources.base import Source
+from deepfp_jax.sources.file_source import FileSource
+from deepfp_jax.sources.options import ConditionOptions
+
+
+class Case(NamedTuple):
+    known: Problem
+    true: Problem
+    goal: dict[str, Any]  # `objective`, `min_rate` and `max_rate`, where given
+
+
+def case_of(source: Source, split: Split, indices: Sequence[int]) -> Case:
+    if isinstance(source, Conditioned):
+        return source.case(split, indices)
+    problem = source.problems(split, indices)
+    return Case(problem, problem, {})
+
+
+@dataclasses.dataclass(frozen=True)
+class Conditioned:
+    """`inner` has the true channels. An error variance is that of the estimates to draw."""
+
+    inner: Source
+    conditions: ConditionOptions
+    estimator: Estimator | None
+    seed: int
+
+    def __post_init__(self) -> None:
+        errors = {"csi_error", "csi_error_db"} & set(self.conditions.arrays())
+        if len(errors) + bool(self.estimator) > 1:
+            raise InputError(
+                "--estimate, --csi-error and --csi-error-db each set the error; keep one"
+            )
+
+    @property
+    def streams(self) -> int | None:
+        return self.inner.streams
+
+    def available(self, split: Split) -> int | None:
+        return self.inner.available(split)
+
+    def problems(self, split: Split, indices: Sequence[int]) -> Problem:
+        return self.case(split, indices).known
+
+    def case(self, split: Split, indices: Sequence[int]) -> Case:
+        plain, subband = self.inner.problems(split, indices), self.conditions.subband
+        arrays = self._arrays(plain, split, indices)
+        variance, relative = arrays.pop("csi_error", None), arrays.pop("csi_error_db", None)
+        levels = (plain.power, plain.noise, plain.weights)
+        shared: dict[str, Any] = {
+            "subband": subband,
+            "antenna_power": arrays.pop("antenna_power", None),
+        }
+        true = Problem(plain.channels, *levels, **shared)
+        goal = arrays | ({"objective": x} if (x := self.conditions.objective) else {})
+        if variance is None and relative is None and not self.estimator:
+            return Case(true, true, goal)
+
+        channels = np.asarray(plain.channels)
+        gains = estimates.mean_gains(channels, subband)
+        if self.estimator:
+            variance = self.estimator.variance(gains, np.asarray(plain.power / plain.noise))
+        elif relative is not None:
+            variance = gains * estimates.from_db(relative)
+        # At its mean gain, a link is not known at all.
+        variance = np.minimum(as_level("csi_error", variance), gains)
+        each = (slice(None), np.arange(channels.shape[1]) // subband) if subband else ()
+        drawn = [
+            estimates.draw(generator(self.seed, split, index, estimates.STREAM), *one)
+            for index, *one in zip(indices, channels, gains[each], variance[each], strict=True)
+        ]
+        return Case(Problem(np.stack(drawn), *levels, csi_error=variance, **shared), true, goal)
+
+    def _arrays(self, plain: Problem, split: Split, indices: Sequence[int]) -> dict[str, Any]:
+        if isinstance(self.inner, FileSource):  # The file has read them.
+            bounds = self.inner.file.rate_bounds(self.inner.numbers(split, indices))
+            return bounds | {"csi_error": plain.csi_error, "antenna_power": plain.antenna_power}
+        return {name: _number(name, text) for name, text in self.conditions.arrays().items()}
+
+
+def _number(name: str, text: str | float) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        flag = name.replace("_", "-")
+        raise InputError(
+            f"--{flag} {text} is not a number; a scenario takes one, and arrays need --data"
+        ) from None

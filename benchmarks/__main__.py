@@ -18,6 +18,7 @@ SECTIONS = {
     "time-to-rate": speed.time_to_rate,
     "training": speed.training,
     "growth": speed.growth,
+    "subband": speed.subband,
     "compile": speed.compile_time,
     "startup": processes.startup,
     "memory": processes.memory,

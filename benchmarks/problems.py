@@ -1,11 +1,24 @@
-"""The paper's test problems, which most benchmarks use."""
+"""The test problems that benchmarks share."""
 
 import dataclasses
+from pathlib import Path
 from typing import Any
 
 import deepfp_jax as dfp
-from deepfp_jax.scenarios.hexagonal import PRESETS
+from deepfp_jax.scenarios.hexagonal import PRESETS, from_dbm
 from deepfp_jax.sources.simulated import ScenarioSource
+
+SIONNA_FILE: dict[str, Any] = {
+    "layout": "sionna",
+    "serving": "blocks",
+    "power": from_dbm(43),
+    "noise": from_dbm(-94),
+}
+
+
+def sionna_problems(path: Path) -> dfp.Problem:
+    """Leading axes are drop, time and frequency."""
+    return dfp.load_channels(path, **SIONNA_FILE).problem
 
 
 def paper_source(**changes: Any) -> ScenarioSource:

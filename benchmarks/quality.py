@@ -10,13 +10,13 @@ import numpy as np
 import tyro
 
 import deepfp_jax as dfp
-from benchmarks.problems import paper_source
+from benchmarks.problems import SIONNA_FILE, paper_source
 from deepfp_jax.evaluation import compare, tables
 from deepfp_jax.evaluation.compare import Entry
 from deepfp_jax.evaluation.timing import race
 from deepfp_jax.files.channel_file import ChannelFile
 from deepfp_jax.scenarios.draws import Split, generator
-from deepfp_jax.scenarios.hexagonal import PRESETS, from_dbm
+from deepfp_jax.scenarios.hexagonal import PRESETS
 from deepfp_jax.sources.base import Source
 from deepfp_jax.sources.file_source import FileSource
 from deepfp_jax.sources.simulated import ScenarioSource
@@ -46,8 +46,7 @@ def settings(samples: int, files: Sequence[Path]) -> Iterator[tuple[str, Source,
     for streams in (1, 4):
         yield f"d = {streams}", dataclasses.replace(paper_source(), streams=streams), few
     for path in files:
-        levels = {"power": from_dbm(43), "noise": from_dbm(-94)}
-        file = ChannelFile(path, layout="sionna", serving="blocks", **levels)  # type: ignore[arg-type]
+        file = ChannelFile(path, **SIONNA_FILE)
         yield path.stem, FileSource(file, None, divided=False), file.layout.problems
 
 

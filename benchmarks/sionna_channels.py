@@ -9,16 +9,28 @@ import numpy as np
 import tyro
 
 _CARRIER_HZ = 3.5e9
-# Scenario, the base station's rows, columns and polarisation, and the user's columns.
-SETTINGS = {
+_SPACING_HZ = 360e3
+# Scenario, the base station's rows, columns and polarisation, and the user's columns; then
+# users per sector and frequencies.
+SETTINGS: dict[str, tuple] = {
     "umi-4x4-dual": ("umi", 4, 4, "dual", 1),
     "umi-1x16-single": ("umi", 1, 16, "single", 1),
+    "umi-2x4-dual": ("umi", 2, 4, "dual", 1),
     "uma-4x8-dual-4rx": ("uma", 4, 8, "dual", 2),
+    "uma-band": ("uma", 2, 4, "dual", 1, 2, 4),
 }
 
 
-def draw(scenario: str, rows: int, columns: int, polarisation: str, ue_columns: int) -> np.ndarray:
-    """One drop of 21 sectors with 3 users each, axes batch user rx bs tx time freq."""
+def draw(
+    scenario: str,
+    rows: int,
+    columns: int,
+    polarisation: str,
+    ue_columns: int,
+    users: int = 3,
+    frequencies: int = 1,
+) -> np.ndarray:
+    """One drop of 21 sectors, axes batch user rx bs tx time freq."""
     import torch
     from sionna.phy import channel
 
@@ -42,9 +54,10 @@ def draw(scenario: str, rows: int, columns: int, polarisation: str, ue_columns: 
         direction="downlink",
     )
     model.set_topology(
-        *gen_hexgrid_topology(batch_size=1, num_rings=1, num_ut_per_sector=3, scenario=scenario)
+        *gen_hexgrid_topology(batch_size=1, num_rings=1, num_ut_per_sector=users, scenario=scenario)
     )
-    return channel.cir_to_ofdm_channel(torch.zeros(1), *model(1, 1.0), normalize=False).numpy()
+    offsets = _SPACING_HZ * torch.arange(frequencies)
+    return channel.cir_to_ofdm_channel(offsets, *model(1, 1.0), normalize=False).numpy()
 
 
 def main(folder: Path, /, drops: int = 8, seed: int = 1) -> None:

@@ -14,14 +14,17 @@ from deepfp_jax import models
 from deepfp_jax.algorithms.base import Architecture
 from deepfp_jax.evaluation import tables
 from deepfp_jax.evaluation.timing import race, seconds
+from deepfp_jax.scenarios.band import Band
 from deepfp_jax.solving import batching
 from deepfp_jax.sources.base import random_starts
+from deepfp_jax.sources.simulated import BandSource
 from deepfp_jax.training import step
 from deepfp_jax.training.batches import Feed
 from deepfp_jax.training.config import TrainConfig, resolve, schedule_of
 
 DEEPFP_FLOP = 178e6
 _SIDE = 1024
+_SUBBANDS = (4, 16, 64)
 GROWTH = {"tx_antennas": (16, 64, 256, 1024), "users": (6, 15, 30), "cells": (7, 19, 57)}
 
 
@@ -123,12 +126,13 @@ def training(rounds: int) -> dict[str, Any]:
     )
     mesh = batching.mesh_of(jax.device_count())
 
-    def one_step(model: models.Model, feed: Feed) -> Any:
-        examples = batching.place(feed.examples(0, supervised=False), mesh, sharded=True)
-        return step.gradient_program(feed.plan, mesh, examples)(model.params, examples)
+    def one_step(model: models.Model) -> Callable[[], Any]:
+        feed = Feed(paper_source(), model, schedule)
+        program = step.gradient_program(feed.plan, mesh)
+        return lambda: program(model.params, batching.place(feed.examples(0, False), mesh, True))
 
     shipped = {name: models.shipped_model(name, 7) for name in ("deepfp", "deepfp-plus")}
-    steps = {n: partial(one_step, m, Feed(paper_source(), m, schedule)) for n, m in shipped.items()}
+    steps = {name: one_step(model) for name, model in shipped.items()}
     times = race(steps, rounds)
     return {"samples_per_second": {name: schedule.batch_size / t for name, t in times.items()}}
 
@@ -153,6 +157,24 @@ def growth(rounds: int) -> dict[str, Any]:
     report["time_at_1024_over_256"] = {
         n: t[1024] / t[256] for n, t in report["tx_antennas"].items()
     }
+    return report
+
+
+def subband(rounds: int) -> dict[str, Any]:
+    """Time and the compiler's memory for one subband of each length, as multiples of the first."""
+    scenario = paper_source(tx_antennas=16).scenario
+    report = {}
+    for name in ("deepfp-plus", "wmmse"):
+        contenders, memories = {}, {}
+        for length in _SUBBANDS:
+            band = BandSource(scenario, 0, band=Band(length)).problems("test", [0])
+            problem = dfp.Problem(band.channels, band.power, band.noise, subband=length)
+            solve = partial(dfp.solve, method=name, iterations=8)
+            program = jax.jit(solve).lower(problem).compile()
+            contenders[str(length)] = partial(program, problem)
+            memories[str(length)] = getattr(program.memory_analysis(), "temp_size_in_bytes", np.nan)
+        for kind, values in (("time", race(contenders, rounds)), ("memory", memories)):
+            report[f"{name} {kind}"] = {n: x / values[str(_SUBBANDS[0])] for n, x in values.items()}
     return report
 
 

@@ -17,7 +17,9 @@ from deepfp_jax.errors import InputError
 from deepfp_jax.problem import Sizes
 from deepfp_jax.system import storage
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Models with these features hold nothing that version 2 added.
+_VERSION_1_FEATURES = ("scaled", "paper")
 RUN_MODEL = "model.npz"
 _HEADER = "deepfp_model"
 _SHIPPED = Path(__file__).parent / "pretrained"
@@ -37,8 +39,8 @@ class Model:
     command: str = ""
 
 
-def learned_part(method: str) -> Learned:
-    learned = registry.lookup(method).learned
+def learned_part(method: str, features: str | None = None) -> Learned:
+    learned = registry.lookup(method).with_features(features).learned
     if learned is None:
         trainable = [name for name in registry.methods() if registry.lookup(name).learned]
         raise InputError(f"{method} has no model; the learned methods are {', '.join(trainable)}")
@@ -46,7 +48,7 @@ def learned_part(method: str) -> Learned:
 
 
 def initial_params(architecture: Architecture, seed: int) -> Params:
-    learned = learned_part(architecture.method)
+    learned = learned_part(architecture.method, architecture.features)
 
     def one_layer(key: jax.Array) -> Params:
         channels = jnp.zeros((1, 1, 1, 1, 1), jnp.complex64)
@@ -75,9 +77,13 @@ def require_fit(architecture: Architecture, sizes: Sizes, streams: int) -> None:
             )
 
 
+def format_version(architecture: Architecture) -> int:
+    return 1 if architecture.features in _VERSION_1_FEATURES else FORMAT_VERSION
+
+
 def save_model(model: Model, path: Path) -> None:
     header = {
-        "format_version": FORMAT_VERSION,
+        "format_version": format_version(model.architecture),
         "architecture": dataclasses.asdict(model.architecture),
         "command": model.command,
     }

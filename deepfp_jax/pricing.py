@@ -54,11 +54,24 @@ def closed_form_update(network: Network, point: Point, prices: Array) -> tuple[B
     limits = cast(Array, network.limits)
     unit, load = _unit_and_load(network, point)
     beams = _solver(network, point, updates.l_factor(network, point))(load + unit * prices)
+    return budgets.fill(beams, limits), next_prices(prices, beams, limits)
+
+
+def next_prices(prices: Array, beams: Array, limits: Array) -> Array:
+    """One step towards the prices at which `beams`, at any scale, would use the limits evenly."""
     cost = (prices * budgets.antenna_power(beams)).sum(-1, keepdims=True)
     beams = budgets.per_antenna(beams, linalg.inverse_sqrt(cost))
     new = budgets.repriced(prices, beams, limits, _LEAST_PRICE * prices.max(-1, keepdims=True))
     new_cost = (prices**2 / new * budgets.antenna_power(beams)).sum(-1, keepdims=True)
-    return budgets.fill(beams, limits), jnp.where(new_cost > 0, new * reciprocal(new_cost), prices)
+    return jnp.where(new_cost > 0, new * reciprocal(new_cost), prices)
+
+
+def priced_rows(factor: Factor, diagonal: Array) -> Array:
+    """B's own rows times (diagonal + B^H B)^-1."""
+    top = diagonal.max(-1)
+    ease = lax.rsqrt(diagonal / top[:, None])[:, None]
+    rows = inverses.regularised_rows(scaled(factor, ease), inverses.own_indices(factor), top)
+    return scaled(rows, ease)
 
 
 def _unit_and_load(network: Network, point: Point) -> tuple[Array, Array]:
@@ -73,14 +86,10 @@ def _solver(network: Network, point: Point, factor: Factor) -> Callable[[Array],
     """The map from a diagonal `[cell, tx]` to (diagonal + B^H B)^-1 Lambda, on live antennas."""
     factor = jnp.where(cast(Array, network.limits)[:, None] > 0, factor, 0)
 
-    def among_streams(diagonal: Array) -> Beams:
-        top = diagonal.max(-1)
-        ease = lax.rsqrt(diagonal / top[:, None])[:, None]
-        rows = inverses.regularised_rows(scaled(factor, ease), inverses.own_indices(factor), top)
-        return updates.rows_to_lambda(network, point, scaled(rows, ease))
-
     if inverses.among_streams(factor):
-        return among_streams
+        return lambda diagonal: updates.rows_to_lambda(
+            network, point, priced_rows(factor, diagonal)
+        )
     matrix = linalg.gram(factor)
     target = updates.rows_to_lambda(network, point, updates.own_rows(factor))
     rows = target.reshape(len(target), -1, target.shape[-1])

@@ -14,6 +14,7 @@ from deepfp_jax.updates import PER_USER, Beams, Network
 _SQUARINGS = 14
 # A mode this far below a user's whole channel is rounding noise, in single precision.
 _ABSENT_MODE = 1e-11
+_UNFAVOURED = 0.02
 
 
 def strongest_modes(network: Network, streams: int) -> Beams:
@@ -61,16 +62,17 @@ def zero_forcing(network: Network, streams: int) -> Beams:
 
 
 def regularised_zero_forcing(network: Network, streams: int) -> Beams:
-    channels = _stream_channels(network, streams)
-    if network.error is not None:  # An error counts as the noise that it is at full power.
-        noise = 1 + subbands.mean(network.error.sum(-1), network.shares)
-        channels = scaled(channels, lax.rsqrt(noise)[..., None, None])
-    return _invert_cell(channels, noise=1.0)
+    return _regularised(network, _stream_channels(network, streams))
+
+
+def regularised_modes(network: Network, streams: int) -> Beams:
+    """RZF on each user's strongest modes, which unlike its antennas can be switched off singly."""
+    return _regularised(network, strongest_modes(network, streams))
 
 
 def random(network: Network, streams: int, key: Array) -> Beams:
     """The paper's start: CN(0, 1) entries scaled to the budget, the same in either precision."""
-    cells, users = subbands.total(network.weights, network.shares).shape
+    cells, users = updates.user_weights(network).shape
     tx = network.channels.shape[-1]
     draw = jax.random.normal(key, (cells, users, streams, tx), jnp.complex64)
     return updates.fill_power(draw.astype(network.channels.dtype))
@@ -80,7 +82,30 @@ FROM_CHANNELS: dict[str, Callable[[Network, int], Beams]] = {
     "matched": matched,
     "zf": zero_forcing,
     "rzf": regularised_zero_forcing,
+    "rzf-modes": regularised_modes,
 }
+
+
+def favouring(network: Network, beams: Beams, key: Array) -> Beams:
+    """`beams` with all but some random users turned down: another basin for a local search.
+
+    Their number is log-uniform, and users who could earn more alone are drawn more often.
+    """
+    gains = subbands.mean((network.serving**2).sum((-2, -1)), network.shares)
+    worth = lax.stop_gradient(updates.user_weights(network) * jnp.log1p(gains))
+    count_key, order_key = jax.random.split(key)
+    luck = jax.random.exponential(order_key, worth.shape, jnp.float32)
+    rank = jnp.argsort(jnp.argsort(-(worth**2 / luck).ravel())).reshape(worth.shape)
+    count = (worth > 0).sum() ** jax.random.uniform(count_key, dtype=jnp.float32)
+    amplitudes = jnp.where(rank < count, 1, _UNFAVOURED).astype(gains.dtype)[..., None, None]
+    return scaled(updates.fill_power(scaled(beams, amplitudes)), amplitudes.max(1, keepdims=True))
+
+
+def _regularised(network: Network, channels: Beams) -> Beams:
+    if network.error is not None:  # An error counts as the noise that it is at full power.
+        noise = 1 + subbands.mean(network.error.sum(-1), network.shares)
+        channels = scaled(channels, lax.rsqrt(noise)[..., None, None])
+    return _invert_cell(channels, noise=1.0)
 
 
 def _stream_channels(network: Network, streams: int) -> Beams:

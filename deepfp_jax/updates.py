@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from deepfp_jax import linalg
 from deepfp_jax.conditions import budgets, estimates, subbands
+from deepfp_jax.conditions.steering import Needs
 from deepfp_jax.linalg import adjoint, energy, scaled, small_product
 from deepfp_jax.problem import amplitude
 
@@ -31,7 +32,7 @@ PER_CELL = (-3, -2, -1)
 class Network(NamedTuple):
     """One problem, with its channels again in the `linalg.split` form that products take.
 
-    The last three fields belong to `conditions`, and are None in the paper's problem.
+    The last four fields belong to `conditions`, and are None in the paper's problem.
     """
 
     channels: Complex[Array, "cell receiver cell rx tx"]
@@ -41,6 +42,7 @@ class Network(NamedTuple):
     shares: Float[Array, "subcarrier"] | None = None
     error: Float[Array, "cell receiver cell"] | None = None
     limits: Float[Array, "cell tx"] | None = None
+    needs: Needs | None = None
 
 
 class Point(NamedTuple):
@@ -71,6 +73,10 @@ def make_network(
     serving = linalg.split(serving_channels(channels))
     error = None if error is None else subbands.repeated(error, shares)
     return Network(channels, weights, by_station, serving, shares, error, limits)
+
+
+def user_weights(network: Network) -> Float[Array, "cell user"]:
+    return subbands.total(network.weights, network.shares)
 
 
 def reweighted(network: Network, weights: Float[Array, "cell user"]) -> Network:
@@ -213,7 +219,7 @@ def ascent_direction(network: Network, point: Point) -> Beams:
     return direction if load is None else direction - scaled(point.beams, load[:, None, None, None])
 
 
-def coupling(point: Point) -> Float[Array, "all_streams all_streams"]:
+def coupling(point: Point) -> Float[Array, "all_combiners all_streams"]:
     """|u^H H v|^2: the interference at each stream's combiner (rows) from each other user's."""
     real, imag = jnp.split(linalg.real_form(point.combiners) @ point.interference, 2, axis=-2)
     return (real**2 + imag**2).reshape(point.sinr.size, -1)

@@ -35,6 +35,12 @@ def test_readme_example():
     assert (names["solution"].wsr > 1).all()
 
 
+def test_conditions_example():
+    names = {"channels": 1e-5 * channels(batch=(4,))}
+    exec(python_block("docs/conditions.md"), names)
+    assert names["solution"].status.tolist() == [dfp.Status.OK]
+
+
 def test_numpy_example():
     names = runpy.run_path(str(ROOT / "examples" / "numpy_example.py"))
     rzf = dfp.rates(names["problem"], names["baseline"]).sum((1, 2))

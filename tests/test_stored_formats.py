@@ -55,6 +55,7 @@ def test_evaluate_still_reports_what_its_json_held(version, cli):
     assert today | {"methods": None} == stored | {"methods": None}
     for new, old in zip(today["methods"], stored["methods"], strict=True):
         del old["ms_per_problem"]
+        assert [new[name] for name in ("method", "start")] == [old.pop("method"), old.pop("start")]
         assert {name: new[name] for name in old} == pytest.approx(old, rel=0.01, abs=0.01)
 
 
@@ -62,6 +63,25 @@ def test_run_v1_resumes_to_the_model_of_its_unbroken_twin(run, cli):
     cli("train", "--resume", "--out", run)
     ours, twin = (dfp.load_model(path).params for path in (run, FIXTURES / "model-v1.npz"))
     chex.assert_trees_all_close(ours, twin, atol=1e-5)
+
+
+def test_a_plus_model_v1_gives_the_answers_that_it_gave():
+    problem = dfp.load_channels(FIXTURES / "channels-v1.npz", noise=1e-10).problem
+    found = dfp.solve(problem, model=FIXTURES / "plus-model-v1.npz", iterations=4)
+    stored = np.load(FIXTURES / "plus-result-v1.npz")
+    np.testing.assert_allclose(found.beamformers, stored["beamformers"], atol=1e-3)
+    with pytest.raises(dfp.InputError, match="older design, which does not serve min_rate"):
+        dfp.solve(problem, model=FIXTURES / "plus-model-v1.npz", min_rate=1)
+
+
+def test_a_plus_run_v1_resumes_to_its_twin_and_stays_at_version_1(tmp_path, cli):
+    run = shutil.copytree(FIXTURES / "plus-run-v1", tmp_path / "run")
+    cli("train", "--resume", "--out", run)
+    ours, twin = (dfp.load_model(path) for path in (run, FIXTURES / "plus-model-v1.npz"))
+    chex.assert_trees_all_close(ours, twin, atol=1e-3)  # A step moves them by 0.02.
+    assert json.loads(str(np.load(run / "model.npz")["deepfp_model"]))["format_version"] == 1
+    further = resolve(TrainConfig(method="deepfp-plus", init_from=str(run)))
+    assert further.channels.simulated.scenario == "mixed"
 
 
 def test_reproduce_cache_v1_is_reused_beside_new_sections(tmp_path, monkeypatch):
@@ -86,7 +106,7 @@ def test_newer_versions_ask_for_an_upgrade(run, refusal, tmp_path):
         path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
         assert "upgrade" in refusal("train", "--resume", "--out", run)
     stored = dict(np.load(run / "model.npz"))
-    header = json.loads(str(stored["deepfp_model"])) | {"format_version": 2}
+    header = json.loads(str(stored["deepfp_model"])) | {"format_version": 3}
     np.savez(run / "model.npz", **stored | {"deepfp_model": json.dumps(header)})
     assert "upgrade" in refusal("evaluate", "--checkpoint", run)
     newer = dict(np.load(FIXTURES / "channels-v1.npz")) | {"deepfp_channels_version": 3}

@@ -35,7 +35,9 @@ ORDER = [
 ]
 STEPS = [
     "checking",
+    "instance",
     "loops",
+    "stepping",
     "driver",
     "planning",
     "scaling",

@@ -25,6 +25,7 @@ class History(NamedTuple):
 
     wsr: Array
     beams: Array
+    merit: Array | None = None  # `objectives.merit`
 
 
 def no_memory(network: Network, point: Point) -> None:
@@ -56,6 +57,10 @@ class Learned:
       final_steps: plain steps that follow the layers by default.
       loss: replaces LOSS_2; takes the architecture, parameters, network and history.
       judged_by_rate: keep the parameters with the best validation rate, in place of the last.
+      features: marks the design of a new model, in its `Architecture`.
+      rounds: iterations up to this many times the layers apply the later half of them again.
+      tail_emphasis: a problem's share of a step is its gradient's norm to this power. The problems
+        that are solved worst have the steepest gradients.
     """
 
     layer: Callable[[Architecture], "nn.Module"]
@@ -72,6 +77,9 @@ class Learned:
     cells: int = 7
     loss: Callable[[Architecture, Params, Network, History], Array] | None = None
     judged_by_rate: bool = True
+    features: str = "scaled"
+    rounds: int = 1
+    tail_emphasis: float = 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +96,8 @@ class Method:
       serves: the names in `conditions.ALL` that it handles. `solve` refuses the others.
       stream_squares: the real matrices of all streams by all streams that a step surely holds,
         for the quick estimate of memory.
+      rival: a key of `starts.FROM_CHANNELS` whose answer stands unless an iterate beats it.
+      earlier: by `Architecture.features`, the forms of this method that older models need.
     """
 
     step: Step | None
@@ -99,6 +109,11 @@ class Method:
     check: Callable[[Sizes, int], None] = lambda sizes, streams: None
     serves: tuple[str, ...] = ()
     stream_squares: float = 0
+    rival: str | None = None
+    earlier: tuple[tuple[str, "Method"], ...] = ()
+
+    def with_features(self, features: str | None) -> "Method":
+        return next((method for name, method in self.earlier if name == features), self)
 
 
 def one_cell_only(name: str) -> Callable[[Sizes, int], None]:

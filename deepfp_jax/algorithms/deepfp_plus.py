@@ -1,14 +1,20 @@
 """`deepfp-plus`: the closed-form step of `wmmse-sc`, with learned corrections.
 
 A small real network keeps a state per stream, and exchanges it within the user, within the cell,
-and between streams in proportion to their interference. In each layer it sets
+and between streams in proportion to their interference and overlap. In each layer it sets
 
     before the solve: each stream's weight as a victim of its own and of other cells, and eta;
-    after the solve:  each stream's gain, over-relaxation and momentum, and a back-off per cell.
+    after the solve:  each stream's gain, over-relaxation and momentum, and each cell's power;
+    under a goal:     a further gain towards each user's target, and its weight in later layers;
+    under limits:     how far the antennas' prices move.
 
-All are zero at initialisation, where a layer is exactly `wmmse-sc`. There is one Cholesky solve
-per cell and layer, no eigendecomposition and no search. The best layer is returned, and
-iterations past the last layer are WMMSE steps from it.
+All are zero at initialisation, where a layer is `wmmse-sc`, except that each cell switches off one
+stream if its nulls cost more than it earns. A layer has one Cholesky solve per cell, no
+eigendecomposition and no search.
+
+The method starts from RZF on each user's strongest modes, and
+returns its best layer, or `rzf`'s answer if that is better. Further iterations apply the later half
+of the layers again, and past eight times the layers they are WMMSE steps.
 
 >>> import numpy as np, deepfp_jax as dfp
 >>> problem = dfp.Problem(np.diag([2.0, 1.0]).reshape(1, 1, 1, 2, 2), power=1.0, noise=1.0)
@@ -16,62 +22,34 @@ iterations past the last layer are WMMSE steps from it.
 2.34
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
-from deepfp_jax import inverses, linalg, updates
+from deepfp_jax import conditions, inverses, linalg, pricing, updates
 from deepfp_jax.algorithms import deepfp_plus_features as features
-from deepfp_jax.algorithms import wmmse
+from deepfp_jax.algorithms import deepfp_plus_step as base_step
+from deepfp_jax.algorithms import deepfp_plus_v1, wmmse
 from deepfp_jax.algorithms.base import Architecture, History, Init, Learned, Method, Params
-from deepfp_jax.algorithms.deepfp_plus_features import Observation
+from deepfp_jax.algorithms.deepfp_plus_block import Block, bounded, pool
+from deepfp_jax.conditions import budgets
 from deepfp_jax.linalg import scaled
-from deepfp_jax.updates import Beams, Network, Point
+from deepfp_jax.updates import Beams, Network, PerCell, Point
 
-_MESSAGE_WIDTH = 8
-_EARLY_LAYER_WEIGHT = 0.03
-_TWIN_DISTANCE = 1e-5
-_TWIN_HANDICAP = 0.02
+_EARLY_LAYER_WEIGHT = 0.02
+_FIRST_DROP = 4.0  # in log amplitude, before training
+_LOWEST_LEVEL = -10.0  # a cell's log amplitude
+_PRICE_RANGE = 5.0  # in log price
 
 
 class Memory(NamedTuple):
     state: Array  # the network's, per stream
-    previous: Beams
+    previous: Beams  # at full power
     handicap: Array  # a factor on each user's amplitude, for one layer
-
-
-def _bounded(x: Array, limit: float) -> Array:
-    return limit * jnp.tanh(x / limit)
-
-
-def _pool(seen: Observation, values: Array) -> Array:
-    """The mean over each cell's streams, in which absent and silent ones do not count."""
-    return (seen.activity * values).sum((1, 2))
-
-
-class Block(nn.Module):
-    """Updates every stream's state from new features and its neighbours, and reads corrections."""
-
-    outputs: int
-
-    @nn.compact
-    def __call__(self, state: Array, inputs: Array, seen: Observation) -> tuple[Array, Array]:
-        shape, width = inputs.shape[:-1], state.shape[-1]
-        inputs = inputs.reshape(len(state), -1)
-        local = nn.relu(nn.Dense(width)(jnp.concatenate([state, inputs], axis=-1)))
-        sent = jnp.split(nn.Dense(4 * _MESSAGE_WIDTH)(local), 4, axis=-1)
-        to_user, to_cell = (part.reshape(*shape, -1) for part in sent[2:])
-        pooled = [
-            to_user.mean(2, keepdims=True),
-            (seen.activity[..., None] * to_cell).sum((1, 2), keepdims=True),
-        ]
-        messages = [seen.heard @ sent[0], seen.harmed @ sent[1]]
-        messages += [jnp.broadcast_to(x, to_cell.shape).reshape(len(state), -1) for x in pooled]
-        mixed = nn.relu(nn.Dense(width)(jnp.concatenate([local, *messages], axis=-1)))
-        corrections = nn.Dense(self.outputs, kernel_init=nn.initializers.zeros)(mixed)
-        return jnp.tanh(mixed), corrections.T.reshape(-1, *shape)
+    prices: Array | None
+    leaning: Array  # under a goal, what the layers have added to each user's log weight
 
 
 class Layer(nn.Module):
@@ -79,89 +57,113 @@ class Layer(nn.Module):
 
     @nn.compact
     def __call__(self, network: Network, point: Point, memory: Memory) -> tuple[Beams, Memory]:
-        state, previous, handicap = memory
+        state, previous, handicap, prices, leaning = memory
+        if network.needs is not None:
+            weights = updates.user_weights(network) * jnp.exp(leaning)
+            network = updates.reweighted(network, weights * linalg.reciprocal(weights.max()))
         eta = inverses.closed_form_multiplier(network, point)
         seen = features.before_solve(network, point, eta)
+        needs = features.of_needs(network.needs, seen)
 
-        state, (inside, outside, log_eta) = Block(3, name="before")(state, seen.features, seen)
-        eta *= jnp.exp(_bounded(2 * _pool(seen, log_eta), 8))
-        plain, leverage = _solve(network, point, eta, _bounded(inside, 3), _bounded(outside, 3))
-        plain_power = features.log_feature(updates.cell_power(plain))[:, None, None]
-        plain = updates.fill_power(plain)
-
-        change = features.after_solve(point, previous, plain, leverage)
-        inputs = jnp.concatenate(
-            [change, jnp.broadcast_to(plain_power[..., None], (*leverage.shape, 1))], axis=-1
+        inputs = jnp.concatenate([seen.features, seen.further, needs], axis=-1)
+        state, (inside, outside, log_eta) = Block(3, name="before")(state, inputs, seen)
+        eta *= jnp.exp(bounded(2 * pool(seen, log_eta), 8))
+        solved = base_step.solve(
+            network, point, eta, bounded(inside, 3), bounded(outside, 3), prices
         )
-        state, (gain, per_gap, per_growth, relax, momentum, back_off, per_power) = Block(
-            7, name="after"
-        )(state, inputs, seen)
+        old, plain = updates.fill_power(point.beams), updates.fill_power(solved.beams)
+        growth = bounded(_level(solved.beams, None) - _level(point.beams, None), 4)
+
+        change = features.after_solve(seen.sinr, old, previous, plain, solved.leverage)
+        crowding = features.crowding(seen, solved.hat, solved.leverage)
+        more = jnp.broadcast_arrays(growth[:, None, None], solved.breadth - solved.leverage)
+        inputs = jnp.concatenate(
+            [change, crowding.features, jnp.arcsinh(jnp.stack(more, -1))], axis=-1
+        )
+        state, after = Block(11, name="after")(state, inputs, seen, crowding.overlaps)
+        if network.needs is not None or self.is_initializing():
+            inputs = jnp.concatenate([needs, change[..., :3]], axis=-1)
+            state, steered = Block(15, name="goal")(state, inputs, seen)
+            to_target, lean, lean_per_gap, lean_per_need = steered[11:]
+            after = (after + steered[:11]).at[0].add(to_target * needs[..., 0])
+            lean += lean_per_gap * change[..., 0] + lean_per_need * needs[..., 0]
+            leaning = jnp.clip(leaning + bounded(lean.mean(-1), 3), -12, 12)
+        gain, per_gap, per_growth, relax, momentum, rise, rise_per_growth, reach, decay = after[:9]
+
+        if network.needs is None:  # A goal may owe a rate to any user.
+            gain += (after[9] - _FIRST_DROP) * crowding.spare + 2 * after[10] * seen.most_harmful
         gain += per_gap * change[..., 0] + per_growth * change[..., 1]
+        gain = jnp.where(seen.weight > 0, handicap * jnp.exp(bounded(gain, 4)), 0)
         beams = (
             plain
-            + scaled(plain - point.beams, _bounded(relax, 3)[..., None])
-            + scaled(point.beams - previous, _bounded(momentum, 2)[..., None])
+            + scaled(plain - old, bounded(relax, 3)[..., None])
+            + scaled(old - previous, bounded(momentum, 2)[..., None])
         )
-        gain = jnp.where(network.weights[..., None] > 0, handicap * jnp.exp(_bounded(gain, 4)), 0)
-        beams = updates.fill_power(scaled(beams, gain[..., None]))
-        level = jnp.clip(_pool(seen, back_off + 4 * per_power * plain_power), -4, 0)
-        beams = scaled(beams, jnp.exp(level)[:, None, None, None])
-        return beams, Memory(state, point.beams, jnp.ones_like(handicap))
+        beams = scaled(beams, gain[..., None])
+        level = _level(point.beams, network.limits) + _level(beams, None)
+        level += pool(seen, rise) + pool(seen, rise_per_growth) * growth
+        if prices is None or network.limits is None:
+            beams = updates.fill_power(beams)
+        else:
+            prices = _moved(prices, beams, network.limits, pool(seen, reach), pool(seen, decay))
+            beams = budgets.fill(beams, network.limits)
+        beams = scaled(beams, jnp.exp(jnp.clip(level, _LOWEST_LEVEL, 0))[:, None, None, None])
+        return beams, Memory(state, old, jnp.ones_like(handicap), prices, leaning)
 
 
-def _solve(
-    network: Network, point: Point, eta: Array, inside: Array, outside: Array
-) -> tuple[Beams, Array]:
-    """(11) with each stream's row of B scaled by exp(inside) at home and exp(outside) elsewhere."""
-    cells = len(eta)
-    at_home = jnp.eye(cells, dtype=bool)[:, :, None, None]
-    emphasis = jnp.exp(jnp.where(at_home, inside, outside)).reshape(cells, -1, 1)
-    factor = scaled(updates.l_factor(network, point), emphasis)
-    rows = inverses.regularised_rows(factor, inverses.own_indices(factor), eta)
-    leverage = linalg.inner(rows, updates.own_rows(factor), -1).reshape(inside.shape)
-    rows = scaled(rows.reshape(point.beams.shape), jnp.exp(inside)[..., None])
-    return updates.weighted_root(network, point) @ rows, leverage
+def _level(beams: Beams, limits: Array | None) -> PerCell:
+    """The log amplitude, against the budget or the tightest limit."""
+    return jnp.log(budgets.used(beams, limits) + features.TINY) / 2
 
 
-def _twin_handicap(network: Network) -> Array:
-    """Holds back all but one of a cell's identical users, whom no symmetric rule can separate."""
-    rows = network.serving.reshape(*network.weights.shape, -1)
-    products = rows @ rows.mT
-    sizes = jnp.diagonal(products, axis1=1, axis2=2)
-    both = sizes[:, :, None] + sizes[:, None]
-    twins = both - 2 * products < _TWIN_DISTANCE * both
-    mine, theirs = network.weights[:, :, None], network.weights[:, None]
-    earlier = jnp.tri(rows.shape[1], k=-1, dtype=bool)
-    outranked = twins & ((theirs > mine) | ((theirs == mine) & earlier))
-    return jnp.where(outranked.any(-1, keepdims=True), _TWIN_HANDICAP, 1).astype(rows.dtype)
+def _moved(prices: Array, beams: Beams, limits: Array, reach: PerCell, decay: PerCell) -> Array:
+    step = jnp.log(pricing.next_prices(prices, beams, limits) / prices)
+    logs = (1 - bounded(decay, 1))[:, None] * jnp.log(prices)
+    logs += (1 + bounded(2 * reach, 4))[:, None] * step
+    logs = jnp.minimum(logs, 2 * _PRICE_RANGE)
+    return jnp.exp(jnp.maximum(logs, jnp.maximum(logs.max(-1, keepdims=True), 0) - _PRICE_RANGE))
 
 
 def memory(architecture: Architecture) -> Init:
     def init(network: Network, point: Point) -> Memory:
-        state = jnp.zeros((point.sinr.size, architecture.hidden), point.sinr.dtype)
-        return Memory(state, point.beams, _twin_handicap(network))
+        leaning = jnp.zeros_like(updates.user_weights(network))
+        state = jnp.zeros((point.beams[..., 0].size, architecture.hidden), leaning.dtype)
+        handicap = base_step.twin_handicap(network)
+        if network.needs is not None:  # Both twins are owed a rate.
+            handicap = jnp.ones_like(handicap)
+        prices = pricing.first_prices(network, point)
+        return Memory(state, updates.fill_power(point.beams), handicap, prices, leaning)
 
     return init
 
 
 def loss(architecture: Architecture, params: Params, network: Network, history: History) -> Array:
-    """The last layer's rate, and a little of the others' so that stopping early works."""
-    return -(history.wsr[-1] + _EARLY_LAYER_WEIGHT * history.wsr[1:-1].sum())
+    """The merit at the default depth and at the end, and a little of it in every layer."""
+    merit = cast(Array, history.merit)
+    return -((merit[architecture.layers] + merit[-1]) / 2 + _EARLY_LAYER_WEIGHT * merit[1:-1].sum())
 
 
 METHOD = Method(
     wmmse.step,
+    pricing.first_prices,
+    start="rzf-modes",
+    rival="rzf",
     keeps_best=True,
     stream_squares=2.5,
+    serves=conditions.ALL,
+    earlier=(("scaled", deepfp_plus_v1.METHOD),),
     learned=Learned(
         Layer,
         memory=memory,
         shipped=lambda cells: "deepfp-plus",
         layers=8,
         hidden=32,
-        steps=14000,
+        steps=40000,
         learning_rate=0.003,
-        scenario="mixed",
+        scenario="mixed-conditions",
         loss=loss,
+        features="conditions",
+        rounds=8,
+        tail_emphasis=1 / 3,
     ),
 )

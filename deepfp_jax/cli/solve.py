@@ -28,6 +28,8 @@ class SolverOptions:
     """Stop once the gain that remains is estimated at no more than this share."""
     init: Literal["matched", "random"] | None = None
     """The start (the method's own)."""
+    starts: int | None = None
+    """Solve from this many starts, the usual one first, and keep the best (1)."""
     model: Path | None = None
     """A run's folder or a model file, in place of the shipped model."""
     precision: Literal["single", "double"] | None = None
@@ -46,7 +48,7 @@ class Command:
     """deepfp-plus, deepfp, wmmse, wmmse-sc, rwmmse, fastfp, fastfp-momentum, fastfp-dnn, iaidnn,
     gcn-wmmse, mrt, zf or rzf."""
     seed: int = 0
-    """Seeds the random start."""
+    """Seeds the random starts."""
     levels: LevelOptions = dataclasses.field(default_factory=LevelOptions)
     reading: FileOptions = dataclasses.field(default_factory=FileOptions)
     conditions: ConditionOptions = dataclasses.field(default_factory=ConditionOptions)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from deepfp_jax.cli.cluster import Cluster
-from deepfp_jax.sources.options import as_flags, given
+from deepfp_jax.sources.options import MIXED, as_flags, given
 from deepfp_jax.system import stopping, terminal
 from deepfp_jax.training import run_folder
 from deepfp_jax.training.config import TrainConfig
@@ -75,7 +75,7 @@ class Command:
 def _summary(outcome: "Outcome", out: Path) -> str:
     best = max(outcome.rows, key=lambda row: row.validation_wsr)
     channels = given(outcome.config.channels)
-    if channels.get("scenario") == "mixed":
+    if channels.get("scenario") in MIXED:
         channels = {}
     evaluate = ["deepfp", "evaluate", "--checkpoint", str(out), *as_flags(channels)]
     return (

@@ -31,6 +31,11 @@ def fill(beams: Array, limits: Array) -> Array:
     return per_antenna(beams, inverse_sqrt(use))
 
 
+def used(beams: Array, limits: Array | None) -> Array:
+    """`[cell]`: the largest share that the beams take of the budget or of any limit."""
+    return energy(beams, (1, 2, 3)) if limits is None else _fullest(beams, limits)[1][:, 0]
+
+
 def project(beams: Array, limits: Array) -> Array:
     """The nearest beamformers within all limits."""
     divisors = levels(antenna_power(beams), limits, jnp.ones_like(limits[:, :1]))

@@ -10,12 +10,16 @@ from jax import Array, lax
 from deepfp_jax.linalg import energy
 
 
+def noise(error: Array, beams: Array) -> Array:
+    """`[cell, receiver]`: sum_b e_b P_b."""
+    return (error * energy(beams, (-3, -2, -1))).sum(-1)
+
+
 def per_noise(values: Array, error: Array | None, beams: Array) -> Array:
     """`[cell, receiver, m, n]` divided by the noise's amplitude, sqrt(1 + sum_b e_b P_b)."""
     if error is None:
         return values
-    noise = 1 + (error * energy(beams, (-3, -2, -1))).sum(-1)
-    return values * lax.rsqrt(noise)[..., None, None]
+    return values * lax.rsqrt(1 + noise(error, beams))[..., None, None]
 
 
 def load(error: Array | None, weights: Array, combiners: Array) -> Array | None:

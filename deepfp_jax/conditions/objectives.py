@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +11,8 @@ from deepfp_jax.solution import Values
 NAMES = SUM_RATE, PROPORTIONAL_FAIR, MAX_MIN = ("sum-rate", "proportional-fair", "max-min")
 FLOOR_TOLERANCE = 1e-3
 NO_RATE = 1e-15
+_SOFT_MIN_SHARPNESS = 40
+_TRAINED_MARGIN = 0.03
 
 
 class Goal(NamedTuple):
@@ -62,6 +65,19 @@ def score(goal: Goal, rates: Array) -> Score:
     else:
         utility = jnp.where(goal.counted, earned / _or_one(priorities), jnp.inf).min()
     return Score(attained, jnp.where(goal.counted.any(), utility, 0))
+
+
+def merit(goal: Goal, rates: Array) -> Array:
+    """A score with a useful gradient, for training: the log utility, less what floors miss."""
+    value = log(score(goal, rates).utility)
+    if goal.objective == MAX_MIN:
+        levels = log(jnp.clip(rates, max=goal.caps)) - log(goal.priorities)
+        levels = jnp.where(goal.counted, levels, -log(0 * levels))
+        value = -jax.nn.logsumexp(-_SOFT_MIN_SHARPNESS * levels) / _SOFT_MIN_SHARPNESS
+    if goal.floors is None:
+        return value
+    short = jax.nn.relu(log(goal.floors) + _TRAINED_MARGIN - log(rates))
+    return value - jnp.where(goal.floored, short, 0).sum()
 
 
 def misses_a_floor(goal: Goal, rates: Array) -> Array:

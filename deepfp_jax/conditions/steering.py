@@ -40,6 +40,15 @@ class Reading(NamedTuple):
     growth: Array  # sum SINR times the share by which the last step raised its amplitude
 
 
+class Needs(NamedTuple):
+    """Per user, for a method that also sets powers directly. Max-min's target is floor and cap."""
+
+    to_floor: Array  # log(floor / rate)
+    to_cap: Array  # log(cap / rate)
+    proportional: Array  # 1 under proportional fairness
+    max_min: Array
+
+
 class Steering(NamedTuple):
     weights: Array  # of the next step, with a maximum of 1
     slopes: Array  # the integral part of the log weights
@@ -94,6 +103,18 @@ def steer(goal: Goal, before: Steering, reading: Reading, steps: Array) -> Steer
     weights = jnp.where(active, jnp.exp(jnp.clip(log_weights - top, -_LOG_RANGE, 0)), 0)
     gap = _gap(goal, reading.rates, before.weights, weights, level)
     return Steering(weights, jnp.maximum(slopes, top - _LOG_RANGE), level, gap)
+
+
+def needs(goal: Goal, rates: Array) -> Needs:
+    far = jnp.full_like(rates, -2 * _LOG_NOTHING)
+    floors = -far if goal.floors is None else jnp.where(goal.floored, log(goal.floors), -far)
+    caps = far if goal.caps is None else log(jnp.minimum(goal.caps, 1 / NO_RATE))
+    if goal.objective == MAX_MIN:
+        level = _mean(log(rates) - log(goal.priorities), jnp.zeros_like(rates), goal.counted)
+        fair = jnp.maximum(jnp.minimum(log(goal.priorities) + level, caps), floors)
+        floors, caps = jnp.where(goal.counted, fair, floors), jnp.where(goal.counted, fair, caps)
+    kinds = (goal.objective == name for name in (objectives.PROPORTIONAL_FAIR, MAX_MIN))
+    return Needs(floors - log(rates), caps - log(rates), *(jnp.full_like(rates, x) for x in kinds))
 
 
 def _gains_and_damping(reading: Reading) -> tuple[Array, Array]:

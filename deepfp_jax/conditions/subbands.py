@@ -42,8 +42,11 @@ def total(values: Array, shares: Array | None) -> Array:
     return values if shares is None else _by_user(values, shares).sum(2)
 
 
-def mean(rates: Array, shares: Array | None) -> Array:
-    return rates if shares is None else (_by_user(rates, shares) * shares).sum(2)
+def mean(values: Array, shares: Array | None) -> Array:
+    """`[cell, receiver, ...]` averaged to `[cell, user, ...]`."""
+    if shares is None:
+        return values
+    return (_by_user(values, shares) * shares.reshape(-1, *(1,) * (values.ndim - 2))).sum(2)
 
 
 def stacked(channels: Array, shares: Array | None) -> Array:

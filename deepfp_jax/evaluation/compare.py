@@ -10,17 +10,15 @@ import jax
 import numpy as np
 
 from deepfp_jax.algorithms import registry
-from deepfp_jax.conditions import objectives
 from deepfp_jax.errors import InputError
-from deepfp_jax.evaluation import scoring
-from deepfp_jax.evaluation.scoring import Users
 from deepfp_jax.evaluation.timing import race
 from deepfp_jax.models import Model
 from deepfp_jax.solution import Solution
 from deepfp_jax.solving import planning
 from deepfp_jax.solving.api import solve
-from deepfp_jax.sources.base import Source, random_starts
-from deepfp_jax.sources.conditioned import Case, case_of
+from deepfp_jax.sources import scoring
+from deepfp_jax.sources.base import Case, Source, case_of, random_starts
+from deepfp_jax.sources.scoring import Users
 
 _ENTRIES_PER_BLOCK = 2**22
 _TIMED_PROBLEMS = 12
@@ -71,16 +69,16 @@ def parse_entry(text: str) -> Entry:
 
 def completed(entry: Entry, source: Source) -> Entry:
     """Fills in the default iterations and start. Raises if the method cannot serve the source."""
-    problem, _, goal = case_of(source, "test", [0])
+    case = case_of(source, "test", [0])
     plan, _, _ = planning.make_plan(
-        problem,
+        case.known,
         entry.method,
         streams=source.streams,
         iterations=entry.iterations,
         init="random" if entry.method in _RANDOM_START else None,
         model=entry.model,
-        objective=goal.get("objective", objectives.SUM_RATE),
-        rate_bounds=[name for name in goal if name != "objective"],
+        objective=case.objective,
+        rate_bounds=case.rate_bounds,
     )
     return dataclasses.replace(entry, iterations=plan.iterations, start=entry.start or plan.start)
 
@@ -129,7 +127,7 @@ def measure(
         observe(int(indices[-1]) + 1, samples)
     seconds = seconds_per_problem(entry, source, samples, seed) if timed else math.nan
     pooled = Users(*map(np.concatenate, zip(*users, strict=True)))
-    plain = first.known is first.true and scoring.is_sum_rate(first.goal)
+    plain = first.known is first.true and scoring.is_sum_rate(first)
     return Measured(entry, np.concatenate(wsr), trace, seconds, pooled, plain)
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from deepfp_jax.scenarios.band import Band
 from deepfp_jax.scenarios.draws import complex_normal, phasor
 from deepfp_jax.scenarios.hexagonal import drop_users, site_positions
 
@@ -19,6 +20,9 @@ class Shape(NamedTuple):
     rx: int
     streams: int
     snr_db: tuple[float, float]  # range of the median serving link, array gain included
+    subcarriers: int = 1
+    textbook: float = 0.1  # the share of drops with no geometry
+    close: float = 0.0  # the share of drops in which users of a cell are nearly alike
 
 
 # Small networks with the loads of large ones. Each costs a compilation, so they are few.
@@ -34,17 +38,31 @@ SHAPES = (
 
 
 def draw(rng: np.random.Generator, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
-    """One problem's channels `[cell, user, bs, rx, tx]` and weights `[cell, user]`."""
+    """One problem's channels `[cell, user, bs, rx, tx]` and weights `[cell, user]`.
+
+    Several subcarriers are a first axis of the channels.
+    """
     gain_db, bearing, line_of_sight = _large_scale(rng, shape)
+    close = shape.close > 0 and rng.random() < shape.close
+    if close:
+        bearing = _drawn_together(rng, bearing)
+    band = None
+    if shape.subcarriers > 1:
+        band = Band(shape.subcarriers, delay_spread_ns=10 ** rng.uniform(1.2, 3.1))
     serving = np.einsum("lkl->lk", gain_db)
     gain_db += rng.uniform(*shape.snr_db) - np.median(serving) - 10 * np.log10(shape.tx)
     # Nobody is served more than 15 dB above the range, where the precision would give out.
     peak_db = gain_db.max(-1, keepdims=True) + 10 * np.log10(shape.tx)
     gain_db -= np.maximum(peak_db - shape.snr_db[1] - 15, 0)
     if rng.random() < 0.35:
-        fading = complex_normal(rng, (*gain_db.shape, shape.rx, shape.tx))
+        entries = (*gain_db.shape, shape.rx, shape.tx)
+        fading = band.rayleigh(rng, entries) if band else complex_normal(rng, entries)
+        if close:  # A part that the users of a cell have in common.
+            own = np.sqrt(10 ** rng.uniform(-3, 0, (*serving.shape, 1, 1, 1))).astype(np.float32)
+            own[:, 0] = 1
+            fading = own * fading + np.sqrt(1 - own**2) * fading[..., :1, :, :, :]
     else:
-        fading = _clustered(rng, shape, bearing, line_of_sight)
+        fading = _clustered(rng, shape, bearing, line_of_sight, band)
     channels = fading * (10 ** (gain_db / 20)).astype(np.float32)[..., None, None]
 
     weights = np.ones(serving.shape)
@@ -53,8 +71,16 @@ def draw(rng: np.random.Generator, shape: Shape) -> tuple[np.ndarray, np.ndarray
     if rng.random() < 0.1:
         weights[rng.random(serving.shape) < 0.25] = 0
     if rng.random() < 0.1:
-        channels[rng.random(serving.shape) < 0.25] = 0
+        channels[..., rng.random(serving.shape) < 0.25, :, :, :] = 0
     return channels, weights
+
+
+def _drawn_together(rng: np.random.Generator, bearing: np.ndarray) -> np.ndarray:
+    """Most users of each cell move to within some degrees of its first."""
+    near = bearing[:, :1] + np.radians(10 ** rng.uniform(-0.3, 1.2)) * rng.normal(
+        size=bearing.shape
+    )
+    return np.where(rng.random((*bearing.shape[:2], 1)) < 0.8, near, bearing)
 
 
 def _large_scale(rng: np.random.Generator, shape: Shape) -> tuple[np.ndarray, ...]:
@@ -83,13 +109,17 @@ def _large_scale(rng: np.random.Generator, shape: Shape) -> tuple[np.ndarray, ..
     if rng.random() < 0.4:  # Indoor users lose the same on every link.
         indoor = rng.random(local.shape) < 0.7
         gain_db -= (indoor * rng.uniform(5, 30, local.shape))[..., None]
-    if rng.random() < 0.1:  # No geometry: all links alike, as in textbook models.
+    if rng.random() < shape.textbook:  # No geometry: all links alike, as in textbook models.
         gain_db = rng.uniform(0, 10) * rng.standard_normal(distance.shape)
     return gain_db, bearing, line_of_sight
 
 
 def _clustered(
-    rng: np.random.Generator, shape: Shape, bearing: np.ndarray, line_of_sight: np.ndarray
+    rng: np.random.Generator,
+    shape: Shape,
+    bearing: np.ndarray,
+    line_of_sight: np.ndarray,
+    band: Band | None,
 ) -> np.ndarray:
     """A sum of plane waves with unit mean power; the first is the line of sight."""
     paths = (*bearing.shape, int(rng.choice([1, 2, 3, 5, 8, 12, 16, 16, 16])))
@@ -104,7 +134,7 @@ def _clustered(
     def array(count: int, phase_step: np.ndarray) -> np.ndarray:
         return phasor(phase_step[..., None] * np.arange(count))
 
-    polarisations = int(rng.choice([1, 2]))
+    polarisations = int(rng.choice([1, 2 - shape.tx % 2]))
     rows = int(rng.choice([n for n in (1, 2, 4) if shape.tx % (n * polarisations) == 0]))
     departure = (
         array(polarisations, rng.uniform(0, 2 * np.pi, paths))[..., :, None, None]
@@ -113,4 +143,7 @@ def _clustered(
     ).reshape(*paths, shape.tx)
     arrival = array(shape.rx, np.pi * np.sin(rng.uniform(0, 2 * np.pi, paths)))
     gains = np.sqrt(power).astype(np.float32) * phasor(rng.uniform(0, 2 * np.pi, paths))
+    if band:
+        delays = later * rng.exponential(band.delay_spread_ns * band.spacing_khz * 1e-6, paths)
+        gains = gains * phasor(-2 * np.pi * np.multiply.outer(np.arange(band.subcarriers), delays))
     return (arrival * gains[..., None]).mT @ departure

@@ -15,9 +15,9 @@ from deepfp_jax.conditions import objectives
 from deepfp_jax.errors import require_choice
 from deepfp_jax.problem import Problem, as_beamformers, is_traced
 from deepfp_jax.solution import Solution, Values
-from deepfp_jax.solving import batching, checking, driver, planning, programs, running
+from deepfp_jax.solving import batching, checking, instance, planning, programs, running
 from deepfp_jax.solving.batching import Result
-from deepfp_jax.solving.driver import Shared
+from deepfp_jax.solving.instance import Shared
 from deepfp_jax.solving.planning import ModelLike
 from deepfp_jax.solving.scaling import Batch
 
@@ -40,6 +40,7 @@ def solve(
     objective: str = objectives.SUM_RATE,
     min_rate: ArrayLike | None = None,
     max_rate: ArrayLike | None = None,
+    starts: int = 1,
 ) -> Solution:
     """Finds beamformers that maximise the objective of every problem in the batch.
 
@@ -52,7 +53,7 @@ def solve(
       tol: stop once the gain that remains is estimated at no more than this share.
       init: "matched", "random", or beamformers, which are scaled down to the budget if above it.
         By default "matched", or the start that a learned method was trained with.
-      key: a seed or JAX key for the random start; 0 by default.
+      key: a seed or JAX key for random starts; 0 by default.
       model: a path or a loaded model, in place of the shipped one.
       precision: "single" or "double". By default single, and double for the problems that need
         it. Under `jit`, `vmap` and `grad` the default is the precision of the channels.
@@ -63,10 +64,8 @@ def solve(
       min_rate: floors in bit/s/Hz, a scalar or `[..., cell, user]`. One that was not reached gives
         `Status.MIN_RATE_UNMET`.
       max_rate: caps, shaped alike. Rate above a cap earns nothing.
-
-    With the default method and none of `iterations`, `tol`, `init` and `model`, a small, crowded
-    network at high SNR also gets 30 WMMSE iterations, whose answer is taken if clearly better.
-    JAX transformations skip that check.
+      starts: solve from this many starts, the usual one first, and keep the best. Each of the
+        others favours some users, drawn from `key`. `iterations` and `trace` are the best one's.
 
     Returns:
       A `Solution` of NumPy arrays, or of JAX arrays under a JAX transformation.
@@ -92,6 +91,7 @@ def solve(
         trace=trace,
         objective=objective,
         rate_bounds=bounds,
+        starts=starts,
     )
     shared = shared._replace(params=params)
 
@@ -101,11 +101,9 @@ def solve(
     if _under_transformation(problem, given, bounds, shared):
         solution = _as_one_program((plan, precision), traced, problem, given, bounds, shared)
         return solution if trace else solution._replace(trace=None)
-    plain = method == DEFAULT_METHOD and all(x is None for x in (iterations, tol, init, model))
-    opinion = planning.second_opinion(problem, plan.streams) if plain else None
     first = _share_begins.get()
     batch = Batch(problem, given, np, first or 0, bounds)
-    found = running.on_host(plan, shared, batch, precision, opinion, bool(trace), first is not None)
+    found = running.on_host(plan, shared, batch, precision, bool(trace), first is not None)
     return batch.scaled_back(found)
 
 
@@ -123,13 +121,13 @@ def rates(problem: Problem, beamformers: ArrayLike) -> Values:
     problem.power, problem.weights = np.ones(problem.power.shape, np.float32), np.ones(())
 
     def traced(batch: Batch, shared: Shared) -> Values:
-        return batch.unflatten(running.traced(driver.score, shared, batch, None))
+        return batch.unflatten(running.traced(instance.score, shared, batch, None))
 
     if _under_transformation(problem, given):
-        return _as_one_program(driver.score, traced, problem, given, {}, Shared())
+        return _as_one_program(instance.score, traced, problem, given, {}, Shared())
     batch = Batch(problem, given)
     scores = np.empty((batch.count, *problem.sizes[:2]))
-    chunks = batching.Chunks(driver.score, Shared(), batch, True, given.shape[-1])
+    chunks = batching.Chunks(instance.score, Shared(), batch, True, given.shape[-1])
     chunks.run(batch.everything, scores.__setitem__)
     return batch.unflatten(scores)
 

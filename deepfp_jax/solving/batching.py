@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Wrapped
 
 from deepfp_jax.solving import memory, programs
-from deepfp_jax.solving.driver import Instance, Shared
+from deepfp_jax.solving.instance import Instance, Shared
 from deepfp_jax.solving.scaling import Batch
 
 Result = TypeVar("Result")

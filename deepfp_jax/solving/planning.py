@@ -21,8 +21,7 @@ _ITERATION_CAP_WITH_TOL = 1000
 _MOST_ITERATIONS = 2**31 - 1
 # A trace this short costs nothing, so one program serves calls with and without it.
 _ALWAYS_TRACED = 1000
-_SMALL_NETWORK_ANTENNAS = 48
-_OPINION_STEPS = 30
+_MOST_STARTS = 10**6
 
 ModelLike = models.Model | str | os.PathLike[str]
 
@@ -81,11 +80,16 @@ def make_plan(
     trace: bool = False,
     objective: str = objectives.SUM_RATE,
     rate_bounds: Collection[str] = (),
+    starts: int = 1,
 ) -> Planned:
     name = registry.canonical(name)
     method = registry.lookup(name) if bound is None else _bounded_fastfp(name, bound)
-    _require_served(name, problem, objective, rate_bounds)
-    start, given = method.start, None
+    asked = _conditions(problem, objective, rate_bounds)
+    _require_served(name, asked)
+    require_count("starts", starts)
+    if starts > _MOST_STARTS:
+        raise InputError(f"{starts:,} starts would never end; give at most {_MOST_STARTS:,}")
+    start, given = None, None
     if isinstance(init, str):
         require_choice("init", init, ("matched", "random"))
         start = init
@@ -102,45 +106,43 @@ def make_plan(
         models.learned_part(name)
         model = choose_model(name, model, problem.sizes, streams)
         architecture, params = model.architecture, model.params
+        method = method.with_features(architecture.features)
+        if refused := [condition for condition in asked if condition not in method.serves]:
+            raise InputError(
+                f"this {name} model is of an older design, which does not serve "
+                f"{' or '.join(refused)}; use the shipped model, or train a new one"
+            )
     if iterations is not None:
         require_count("iterations", iterations, least=0)
     if method.step is None:
-        start, given, iterations = method.start, None, 0
+        start, given, iterations, starts = None, None, 0, 1
     elif iterations is None:
         iterations = default_iterations(method, architecture, has_tol)
     elif iterations > _MOST_ITERATIONS and not has_tol:
         raise InputError(f"{iterations:,} iterations would never end; give fewer, or a tol")
     iterations = min(int(iterations), _MOST_ITERATIONS)
     traces = bool(trace) or iterations <= _ALWAYS_TRACED
-    return Planned(
-        Plan(method, streams, iterations, start, architecture, traces, objective), params, given
-    )
+    start = start or method.start
+    plan = Plan(method, streams, iterations, start, architecture, traces, objective, int(starts))
+    return Planned(plan, params, given)
 
 
-def second_opinion(problem: Problem, streams: int) -> Plan | None:
-    """WMMSE for small, crowded networks, whose local optima lie far apart at high SNR.
-
-    There any single descent can miss by a fifth. In a large network such misses average out.
-    """
-    cells, users, _, tx = problem.sizes
-    if cells * tx > _SMALL_NETWORK_ANTENNAS or cells * users * streams < tx:
-        return None
-    return make_plan(problem, "wmmse", streams=streams, iterations=_OPINION_STEPS).plan
-
-
-def _require_served(name: str, problem: Problem, objective: str, bounds: Collection[str]) -> None:
+def _conditions(problem: Problem, objective: str, bounds: Collection[str]) -> list[str]:
     present = {
         "subband": problem.subcarriers > 1,
         "csi_error": problem.csi_error is not None,
         "antenna_power": problem.antenna_power is not None,
         "objective": objective != objectives.SUM_RATE,
     }
-    asked = [*(condition for condition in present if present[condition]), *bounds]
+    return [*(condition for condition in present if present[condition]), *bounds]
+
+
+def _require_served(name: str, asked: list[str]) -> None:
     if refused := [
         condition for condition in asked if condition not in registry.lookup(name).serves
     ]:
         able = [n for n in registry.methods() if set(asked) <= set(registry.lookup(n).serves)]
-        able.sort(key=lambda n: not n.startswith("wmmse"))
+        able.sort(key=lambda n: not n.startswith((registry.DEFAULT_METHOD, "wmmse")))
         raise InputError(
             f"{name} does not serve {' or '.join(refused)}; use the method {', '.join(able[:-1])} "
             f"or {able[-1]}"

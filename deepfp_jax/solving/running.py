@@ -10,12 +10,11 @@ from deepfp_jax.errors import InputError
 from deepfp_jax.solution import Solution, Status
 from deepfp_jax.solving import batching, memory
 from deepfp_jax.solving.batching import OfOne, Result
-from deepfp_jax.solving.driver import Plan, Shared, needs_double
+from deepfp_jax.solving.driver import Plan, needs_double
+from deepfp_jax.solving.instance import Shared
 from deepfp_jax.solving.scaling import Batch
 
 _TROUBLE = (Status.NEEDS_DOUBLE, Status.BREAKDOWN)
-_HIGH_SNR = 30.0
-_OPINION_SHARE = 0.96
 
 
 def traced(function: OfOne[Result], shared: Shared, batch: Batch, precision: str | None) -> Result:
@@ -33,52 +32,30 @@ def traced(function: OfOne[Result], shared: Shared, batch: Batch, precision: str
 
 
 def on_host(
-    plan: Plan,
-    shared: Shared,
-    batch: Batch,
-    precision: str | None,
-    opinion: Plan | None,
-    trace: bool,
-    local: bool,
+    plan: Plan, shared: Shared, batch: Batch, precision: str | None, trace: bool, local: bool
 ) -> Solution:
-    """The solutions along one flat axis. At high SNR, `opinion` replaces those it clearly beats."""
-    gains = batch.peak_gains()
+    """The solutions along one flat axis."""
+    out = _allocate(plan, batch, precision == "double", trace)
 
-    def run(plan: Plan, shared: Shared, chosen: np.ndarray, precision: str | None) -> Solution:
-        """Solves the `chosen` problems, in arrays with a row for every problem."""
-        out = _allocate(plan, batch, precision == "double", trace)
+    def store(indices: np.ndarray, solution: Solution) -> None:
+        for target, values in zip(out, solution, strict=True):
+            if target is not None:
+                target[indices] = values
 
-        def store(indices: np.ndarray, solution: Solution) -> None:
-            for target, values in zip(out, solution, strict=True):
-                if target is not None:
-                    target[indices] = values
+    def run(chosen: np.ndarray, double: bool) -> None:
+        if chosen.any():
+            squares = plan.method.stream_squares if plan.iterations else 0
+            chunks = batching.Chunks(plan, shared, batch, double, plan.streams, squares, local)
+            chunks.run(batch.everything[chosen], store)
 
-        if precision is None:
-            double = np.asarray(needs_double(plan.method, gains[chosen]))
-        else:
-            double = np.full(len(chosen), precision == "double")
-        squares = plan.method.stream_squares if plan.iterations else 0
-        chunks = functools.partial(
-            batching.Chunks,
-            plan,
-            shared,
-            batch,
-            streams=plan.streams,
-            stream_squares=squares,
-            local=local,
-        )
-        if not double.all():
-            chunks(double=False).run(chosen[~double], store)
-        if precision is None:
-            double |= np.isin(out.status[chosen], _TROUBLE)
-        if double.any():
-            chunks(double=True).run(chosen[double], store)
-        return out
-
-    out = run(plan, shared, batch.everything, precision)
-    doubtful = np.flatnonzero((gains > _HIGH_SNR) & (out.status == Status.OK))
-    if opinion and doubtful.size:
-        _adopt_better(out, run(opinion, Shared(), doubtful, precision or "double"), doubtful)
+    if precision is None:
+        double = np.asarray(needs_double(plan.method, batch.peak_gains()))
+    else:
+        double = np.full(batch.count, precision == "double")
+    run(~double, double=False)
+    if precision is None:
+        double |= np.isin(out.status, _TROUBLE)
+    run(double, double=True)
     _warn_of_trouble(np.asarray(out.status))
     return out
 
@@ -99,15 +76,6 @@ def _allocate(plan: Plan, batch: Batch, double: bool, trace: bool) -> Solution:
         status=np.zeros(batch.count, np.int32),
         trace=np.empty((batch.count, steps), real) if trace else None,
     )
-
-
-def _adopt_better(out: Solution, other: Solution, chosen: np.ndarray) -> None:
-    better = chosen[out.wsr[chosen] < _OPINION_SHARE * other.wsr[chosen]]
-    for name in ("beamformers", "rates", "wsr", "converged"):
-        getattr(out, name)[better] = getattr(other, name)[better]
-    out.iterations[better] += other.iterations[better]
-    if out.trace is not None:
-        out.trace[better, -1] = other.wsr[better]
 
 
 def _warn_of_trouble(statuses: np.ndarray) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from deepfp_jax.conditions import subbands
 from deepfp_jax.problem import Problem, amplitude
 from deepfp_jax.solution import Solution, Values
-from deepfp_jax.solving.driver import Instance
+from deepfp_jax.solving.instance import Instance
 
 
 class Batch:

@@ -1,10 +1,11 @@
 """Numbered problems in three disjoint splits, whether drawn from a scenario or read from a file."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from deepfp_jax.conditions import objectives
 from deepfp_jax.problem import Problem
 from deepfp_jax.scenarios.draws import Split, complex_normal, generator
 
@@ -19,6 +20,32 @@ class Source(Protocol):
 
     def problems(self, split: Split, indices: Sequence[int]) -> Problem:
         """The first leading axis follows `indices`. A second, if any, is a band's frequency."""
+
+
+class Case(NamedTuple):
+    known: Problem
+    true: Problem
+    goal: dict[str, Any]  # `objective`, `min_rate` and `max_rate`, where given
+
+    @property
+    def objective(self) -> str:
+        return self.goal.get("objective", objectives.SUM_RATE)
+
+    @property
+    def rate_bounds(self) -> dict[str, Any]:
+        return {name: values for name, values in self.goal.items() if name != "objective"}
+
+
+@runtime_checkable
+class _HasCases(Protocol):
+    def case(self, split: Split, indices: Sequence[int]) -> Case: ...
+
+
+def case_of(source: Source, split: Split, indices: Sequence[int]) -> Case:
+    if isinstance(source, _HasCases):
+        return source.case(split, indices)
+    problem = source.problems(split, indices)
+    return Case(problem, problem, {})
 
 
 def random_starts(

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,22 +11,9 @@ from deepfp_jax.problem import Problem, as_level
 from deepfp_jax.scenarios import estimates
 from deepfp_jax.scenarios.draws import Split, generator
 from deepfp_jax.scenarios.estimates import Estimator
-from deepfp_jax.sources.base import Source
+from deepfp_jax.sources.base import Case, Source
 from deepfp_jax.sources.file_source import FileSource
 from deepfp_jax.sources.options import ConditionOptions
-
-
-class Case(NamedTuple):
-    known: Problem
-    true: Problem
-    goal: dict[str, Any]  # `objective`, `min_rate` and `max_rate`, where given
-
-
-def case_of(source: Source, split: Split, indices: Sequence[int]) -> Case:
-    if isinstance(source, Conditioned):
-        return source.case(split, indices)
-    problem = source.problems(split, indices)
-    return Case(problem, problem, {})
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,13 +9,15 @@ from deepfp_jax.scenarios.band import Band
 from deepfp_jax.scenarios.estimates import Estimator
 from deepfp_jax.scenarios.hexagonal import PRESETS, Scenario, from_dbm
 
+MIXED = ("mixed", "mixed-conditions")
+
 
 @dataclasses.dataclass(frozen=True)
 class ScenarioOptions:
     """Simulated channels. A flag left out keeps the preset's value."""
 
-    scenario: Literal["paper", "paper-text", "mixed"] | None = None
-    """The preset: paper by default, or mixed when training deepfp-plus."""
+    scenario: Literal["paper", "paper-text", "mixed", "mixed-conditions"] | None = None
+    """The preset: paper by default, or mixed-conditions when training deepfp-plus."""
     cells: int | None = None
     """Hexagonal cells, filled ring by ring (7)."""
     users: int | None = None
@@ -40,8 +42,10 @@ class ScenarioOptions:
     """Tile the plane with the network (paper False, paper-text True)."""
 
     def build(self, levels: "LevelOptions") -> Scenario:
-        if self.scenario == "mixed":
-            raise InputError("the mixed scenario is for training; use paper or paper-text here")
+        if self.scenario in MIXED:
+            raise InputError(
+                f"the {self.scenario} scenario is for training; use paper or paper-text here"
+            )
         changes = given(self)
         preset = PRESETS[changes.pop("scenario", "paper")]
         return dataclasses.replace(preset, **changes, **levels.in_dbm())

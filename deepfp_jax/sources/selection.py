@@ -3,11 +3,12 @@
 from pathlib import Path
 
 from deepfp_jax.errors import require_count
-from deepfp_jax.scenarios import mixed
+from deepfp_jax.scenarios import mixed, mixed_conditions
 from deepfp_jax.sources.base import Source
 from deepfp_jax.sources.conditioned import Conditioned
 from deepfp_jax.sources.file_source import FileSource, describe, open_with_options
 from deepfp_jax.sources.options import (
+    MIXED,
     BandOptions,
     ChannelOptions,
     ConditionOptions,
@@ -16,7 +17,12 @@ from deepfp_jax.sources.options import (
     refuse,
     with_values,
 )
-from deepfp_jax.sources.simulated import BandSource, MixedSource, ScenarioSource
+from deepfp_jax.sources.simulated import (
+    BandSource,
+    MixedConditionsSource,
+    MixedSource,
+    ScenarioSource,
+)
 from deepfp_jax.system import terminal
 
 
@@ -52,7 +58,10 @@ def select(
 
 def select_for_training(options: ChannelOptions, seed: int) -> list[Source]:
     """One source per shape of problem. Training takes them in turn."""
-    if options.simulated.scenario != "mixed":
+    scenario = options.simulated.scenario
+    if scenario not in MIXED:
         return [select(options, seed, split_file=True)]
-    refuse(with_values(options, {"scenario": None}), "with the mixed scenario")
-    return [MixedSource(part, seed) for part in range(len(mixed.SHAPES))]
+    refuse(with_values(options, {"scenario": None}), f"with the {scenario} scenario")
+    if scenario == "mixed":
+        return [MixedSource(part, seed) for part in range(len(mixed.SHAPES))]
+    return [MixedConditionsSource(part, seed) for part in range(len(mixed_conditions.PARTS))]

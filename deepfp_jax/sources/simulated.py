@@ -2,14 +2,17 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from deepfp_jax import conditions
 from deepfp_jax.problem import Problem
-from deepfp_jax.scenarios import mixed
+from deepfp_jax.scenarios import mixed, mixed_conditions
 from deepfp_jax.scenarios.band import Band
 from deepfp_jax.scenarios.draws import Split, generator
 from deepfp_jax.scenarios.hexagonal import Scenario, from_dbm
+from deepfp_jax.sources.base import Case
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,3 +62,36 @@ class MixedSource:
         draws = [mixed.draw(generator(self.seed, split, i, 2 + self.part), shape) for i in indices]
         channels, weights = map(np.stack, zip(*draws, strict=True))
         return Problem(channels, 1.0, 1.0, weights)
+
+
+@dataclasses.dataclass(frozen=True)
+class MixedConditionsSource:
+    """One of the parts of the `mixed-conditions` scenario. An estimate stands for the truth."""
+
+    number: int
+    seed: int
+
+    @property
+    def part(self) -> mixed_conditions.Part:
+        return mixed_conditions.PARTS[self.number]
+
+    @property
+    def streams(self) -> int:
+        return self.part.shape.streams
+
+    def available(self, split: Split) -> None:
+        return None
+
+    def problems(self, split: Split, indices: Sequence[int]) -> Problem:
+        return self.case(split, indices).known
+
+    def case(self, split: Split, indices: Sequence[int]) -> Case:
+        generators = (generator(self.seed, split, i, 100 + self.number) for i in indices)
+        draws = [mixed_conditions.draw(rng, self.part) for rng in generators]
+        arrays: dict[str, Any] = {name: np.stack([d[name] for d in draws]) for name in draws[0]}
+        channels, subband = arrays.pop("channels"), None
+        if self.part.shape.subcarriers > 1:
+            arrays, subband = {name: x[:, None] for name, x in arrays.items()}, channels.shape[1]
+        goal = {name: arrays.pop(name) for name in conditions.OF_GOAL if name in arrays}
+        problem = Problem(channels, 1.0, 1.0, subband=subband, **arrays)
+        return Case(problem, problem, goal | {"objective": self.part.objective})

@@ -13,12 +13,15 @@ from deepfp_jax.solving import planning
 from deepfp_jax.solving.api import solve
 from deepfp_jax.solving.driver import Plan
 from deepfp_jax.solving.scaling import Batch
-from deepfp_jax.sources.base import Source, random_starts
+from deepfp_jax.sources import scoring
+from deepfp_jax.sources.base import Source, case_of, random_starts
+from deepfp_jax.sources.simulated import MixedConditionsSource
 from deepfp_jax.training.config import Schedule
 from deepfp_jax.training.losses import Example
 
 # Single precision gives useful gradients up to about this peak SNR, in most problems of a source.
 _SINGLE_MAX_GAIN = 1e7
+_ONE_VARIED_START_IN = 4
 
 
 class Feed:
@@ -28,13 +31,22 @@ class Feed:
         self.source, self.schedule = source, schedule
         self.method = model.architecture.method
         size = min(schedule.validation_size, source.available("validation") or np.inf)
-        self.validation = source.problems("validation", range(int(size)))
+        self.validation = case = case_of(source, "validation", range(int(size)))
         plan, _, _ = planning.make_plan(
-            self.validation, self.method, streams=source.streams, model=model
+            case.known,
+            self.method,
+            streams=source.streams,
+            model=model,
+            objective=case.objective,
+            rate_bounds=case.rate_bounds,
         )
-        self.start = plan.start
+        self.start, self.varied_starts = plan.start, False
+        if isinstance(source, MixedConditionsSource):
+            self.varied_starts = source.part.varied_starts
+            if source.part.again:
+                plan = dataclasses.replace(plan, iterations=plan.iterations * 3 // 2)
         self.plan: Plan = dataclasses.replace(plan, start="given") if self.is_random else plan
-        gains = Batch(self.validation, None, np).peak_gains()
+        gains = Batch(case.known, None, np).peak_gains()
         self.double = bool(np.quantile(gains, 0.8) > _SINGLE_MAX_GAIN)
         self._labels: np.ndarray | None = None
 
@@ -47,24 +59,27 @@ class Feed:
         size = self.schedule.batch_size
         indices = np.arange(turn * size, (turn + 1) * size)
         if not supervised:
-            return Example(self._instances(indices))
+            attempts = np.where(indices % _ONE_VARIED_START_IN, 0, indices).astype(np.uint32)
+            return Example(self._instances(indices), None, attempts if self.varied_starts else None)
         if self._labels is None:
             self._labels = self._label(np.arange(self.schedule.labels))
         indices %= self.schedule.labels
         return Example(self._instances(indices), self._labels[indices])
 
     def validate(self, model: Model) -> float:
-        """The mean weighted sum rate on the validation set."""
-        indices = range(self.validation.batch_shape[0])
+        """The mean of the objective on the validation set."""
+        problem = self.validation.known
+        indices = range(problem.batch_shape[0])
         solution = solve(
-            self.validation,
+            problem,
             self.method,
             self.plan.streams,
-            init=self._starts(self.validation, "validation", indices),
+            init=self._starts(problem, "validation", indices),
             model=model,
             precision="double" if self.double else None,
+            **self.validation.goal,
         )
-        return float(solution.wsr.mean())
+        return float(scoring.on_true_channels(self.validation, solution)[1].utility.mean())
 
     def _starts(self, problem: Problem, split: Split, indices: Sequence[int]) -> Any:
         if not self.is_random:
@@ -72,19 +87,19 @@ class Feed:
         return random_starts(problem, self.plan.streams, self.schedule.seed, split, indices)
 
     def _instances(self, indices: np.ndarray) -> Any:
-        problem = self.source.problems("train", indices.tolist())
-        batch = Batch(problem, self._starts(problem, "train", indices.tolist()), np)
+        case = case_of(self.source, "train", indices.tolist())
+        start = self._starts(case.known, "train", indices.tolist())
+        batch = Batch(case.known, start, rate_bounds=case.rate_bounds)
         return batch.scaled(batch.everything, self.double)
 
     def _label(self, indices: np.ndarray) -> np.ndarray:
         labels = []
         for chunk in np.array_split(indices, -(-len(indices) // 64)):
-            problem = self.source.problems("train", chunk.tolist())
+            problem, _, goal = case_of(self.source, "train", chunk.tolist())
             start = self._starts(problem, "train", chunk.tolist())
             if start is None:
-                start = solve(
-                    problem, {"matched": "mrt"}.get(self.start, self.start), self.plan.streams
-                ).beamformers
-            batch = Batch(problem, solve(problem, "fastfp", init=start).beamformers, np)
+                closed_form = "mrt" if self.start == "matched" else self.start.partition("-")[0]
+                start = solve(problem, closed_form, self.plan.streams).beamformers
+            batch = Batch(problem, solve(problem, "fastfp", init=start, **goal).beamformers, np)
             labels.append(batch.scaled(batch.everything, self.double).start)
         return np.concatenate(labels)

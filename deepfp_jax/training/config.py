@@ -7,7 +7,7 @@ from typing import Literal
 
 from deepfp_jax.algorithms import registry
 from deepfp_jax.errors import InputError, require_count, require_positive
-from deepfp_jax.sources.options import ChannelOptions, as_flags, given, with_values
+from deepfp_jax.sources.options import MIXED, ChannelOptions, as_flags, given, with_values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,13 +64,17 @@ class Schedule:
         return {"supervised": self.steps, "hybrid": self.steps // 10}.get(self.stage, 0)
 
 
-def resolve(config: TrainConfig) -> TrainConfig:
+def resolve(config: TrainConfig, resumed: bool = False) -> TrainConfig:
     """Fills in the defaults, so that a stored run does not depend on later ones."""
-    from deepfp_jax.models import learned_part
+    from deepfp_jax.models import learned_part, load_model
 
     values = given(config)
     method = values["method"] = registry.canonical(values.get("method", "deepfp"))
-    learned = learned_part(method)
+    features = values.get("features")
+    learned = learned_part(method, features)
+    if config.init_from not in (None, "shipped") and not resumed:
+        # An older model goes on with the defaults of its own design.
+        learned = learned_part(method, load_model(str(config.init_from)).architecture.features)
     if method != "deepfp" and values.get("features", "scaled") != "scaled":
         raise InputError(f"--features is an option of deepfp, not of {method}; leave it out")
     defaults = {
@@ -87,7 +91,7 @@ def resolve(config: TrainConfig) -> TrainConfig:
         values["data"] = str(Path(values["data"]).absolute())
     else:
         defaults["scenario"] = "paper" if given(config.channels) else learned.scenario
-        if values.get("scenario", defaults["scenario"]) != "mixed":
+        if values.get("scenario", defaults["scenario"]) not in MIXED:
             defaults["cells"] = learned.cells
     values = defaults | values
     for name in ("steps", "batch_size", "labels", "validation_size", "validate_every"):

@@ -54,16 +54,17 @@ def train(
         else:
             run_folder.require_free(out)
         replacing = not stored and run_folder.holds_run(out)
-        config = resolve(config)
+        config = resolve(config, resumed=bool(stored))
         schedule = schedule_of(config)
         mesh = _mesh_for(schedule.batch_size)
         sources = select_for_training(config.channels, schedule.seed)
-        if stored and (out / run_folder.MODEL).exists():  # The checkpoint supplies the weights.
+        # The checkpoint supplies the weights, or else they are the first ones.
+        if stored and ((out / run_folder.MODEL).exists() or config.init_from is None):
             with storage.reading(out / run_folder.SETTINGS, "a run's settings"):
                 architecture = Architecture(**stored["architecture"])
             model = Model(architecture, models.initial_params(architecture, schedule.seed))
         else:
-            model = _first_model(config, sources[0])
+            model, stored = _first_model(config, sources[0]), None
         model = dataclasses.replace(model, command=config.command())
         feeds = [Feed(source, model, schedule) for source in sources]
         open_run = functools.partial(opened, model, schedule, feeds, mesh)
@@ -114,7 +115,7 @@ def _first_model(config: TrainConfig, source: Source) -> Model:
     if config.init_from is None:
         learned = models.learned_part(method)
         usual = Architecture(
-            method, learned.layers, learned.hidden, "scaled", sizes.users, sizes.tx, streams
+            method, learned.layers, learned.hidden, learned.features, sizes.users, sizes.tx, streams
         )
         architecture = dataclasses.replace(usual, **shape)
         return Model(architecture, models.initial_params(architecture, config.seed or 0))

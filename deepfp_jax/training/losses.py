@@ -2,24 +2,27 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from deepfp_jax import linalg
 from deepfp_jax.algorithms.base import Params
 from deepfp_jax.solution import Values
-from deepfp_jax.solving.driver import Instance, Plan, Shared
+from deepfp_jax.solving.driver import Plan
+from deepfp_jax.solving.instance import Instance, Shared
 
 
 class Example(NamedTuple):
     instance: Instance
     label: "Values | None" = None  # FastFP's beams from the same start, in the supervised stage
+    attempt: "Values | None" = None  # which of the starts of `solve(starts=...)`
 
 
 @linalg.full_precision
 def loss(plan: Plan, params: Params, example: Example) -> Array:
     """LOSS_1 if there is a label. Otherwise LOSS_2, or the method's own loss if it has one."""
     instance = example.instance
-    history = plan.history(Shared(params), instance)
+    history = plan.history(Shared(params, np.zeros(2, np.uint32)), instance, example.attempt)
     users = instance.weights.size
     if example.label is not None:
         return linalg.abs2(history.beams[-1] - example.label).sum() / users

@@ -38,6 +38,8 @@ class Run:
     ) -> None:
         self.model, self.schedule, self.feeds = model, schedule, feeds
         self.mesh, self.out, self.saved = mesh, out, saved
+        # The run holds them itself: with validation's, they are more than `solving` keeps.
+        self.programs = {feed.plan: step.gradient_program(feed.plan, mesh) for feed in feeds}
         self.compiled: set[tuple[int, bool]] = set()
         self.compile_seconds = 0.0
         self.apply = jax.jit(functools.partial(step.apply, schedule))
@@ -82,7 +84,7 @@ class Run:
         begin = time.perf_counter()
         with jax.enable_x64(feed.double):
             examples = batching.place(examples, self.mesh, sharded=True)
-            program = step.gradient_program(feed.plan, self.mesh, examples)
+            program = self.programs[feed.plan]
             if (part, supervised) not in self.compiled:
                 needed = memory.program_bytes(program, self.mesh, self.state.params, examples)
                 memory.require(needed, "a training step", "use a smaller network or fewer --layers")

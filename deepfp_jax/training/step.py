@@ -12,7 +12,6 @@ from jax.stages import Wrapped
 
 from deepfp_jax import linalg
 from deepfp_jax.algorithms.base import Params
-from deepfp_jax.solving import programs
 from deepfp_jax.solving.batching import AXIS
 from deepfp_jax.solving.driver import Plan
 from deepfp_jax.training.config import Schedule
@@ -25,6 +24,7 @@ class Gradient(NamedTuple):
     direction: Params
     loss: Array
     used: Array
+    mass: Array  # of the directions' norms
 
 
 def make_optimiser(schedule: Schedule) -> optax.GradientTransformation:
@@ -40,26 +40,26 @@ def make_optimiser(schedule: Schedule) -> optax.GradientTransformation:
 
 
 def problem_gradient(plan: Plan, params: Params, example: Example) -> Gradient:
-    """One problem's gradient at unit norm, so that no single problem steers the batch."""
+    """One problem's gradient at or near unit norm, so that no single problem steers the batch."""
     value, gradient = jax.value_and_grad(loss, argnums=1)(plan, params, example)
     size = sum(linalg.abs2(leaf).sum() for leaf in jax.tree.leaves(gradient))
     finite = jnp.isfinite(value) & jnp.isfinite(size)
-    scale = linalg.inverse_sqrt(jnp.asarray(size))
+    emphasis = plan.method.learned.tail_emphasis if plan.method.learned else 0
+    mass = jnp.where(finite, size ** (emphasis / 2), 0).astype(jnp.float32)
+    scale = mass * linalg.inverse_sqrt(jnp.asarray(size))
     # For complex parameters `jax.grad` gives the conjugate of the ascent direction.
     direction = jax.tree.map(lambda g: jnp.where(finite, jnp.conj(g) * scale, 0), gradient)
     value = jnp.where(finite, value, 0).astype(jnp.float32)
-    return Gradient(direction, value, finite.astype(jnp.int32))
+    return Gradient(direction, value, finite.astype(jnp.int32), mass)
 
 
-def gradient_program(plan: Plan, mesh: Mesh, examples: Example) -> Wrapped:
-    return programs.get(("gradient", plan, mesh), examples, lambda: _build_gradient(plan, mesh))
-
-
-def _build_gradient(plan: Plan, mesh: Mesh) -> Wrapped:
+def gradient_program(plan: Plan, mesh: Mesh) -> Wrapped:
     def on_device(params: Params, examples: Example) -> Gradient:
         one = functools.partial(problem_gradient, plan, params)
         if jax.default_backend() == "cpu":  # One problem at a time stays in cache.
-            zero = Gradient(optax.tree.zeros_like(params), jnp.float32(0), jnp.int32(0))
+            zero = Gradient(
+                optax.tree.zeros_like(params), jnp.float32(0), jnp.int32(0), jnp.float32(0)
+            )
             total, _ = lax.scan(lambda t, x: (optax.tree.add(t, one(x)), None), zero, examples)
         else:
             total = jax.tree.map(lambda x: x.sum(0), jax.vmap(one)(examples))
@@ -77,6 +77,6 @@ def apply(
     schedule: Schedule, params: Params, state: optax.OptState, gradient: Gradient
 ) -> tuple[Params, optax.OptState]:
     """Takes the step. If no problem gave a finite gradient, the parameters stay as they are."""
-    mean = optax.tree.scale(1 / jnp.maximum(gradient.used, 1), gradient.direction)
+    mean = optax.tree.scale(linalg.reciprocal(gradient.mass), gradient.direction)
     change, state = make_optimiser(schedule).update(mean, state)
     return optax.tree.where(gradient.used > 0, optax.apply_updates(params, change), params), state

@@ -61,13 +61,16 @@ def test_fast_paths_have_no_antenna_square_and_no_eigendecomposition():
     assert "heev" in program_text("wmmse", tx=37)
 
 
-def test_untrained_plus_is_wmmse_sc():
+def test_untrained_plus_is_wmmse_sc_where_no_stream_is_spare():
     shape = models.shipped_model("deepfp-plus", 1).architecture
     untrained = models.Model(shape, jax.device_get(models.initial_params(shape, 0)))
-    problem = dfp.Problem(channels(batch=(2,)), 10.0, 1.0, [1, 0.3])
-    plus = dfp.solve(problem, model=untrained, precision="double", trace=True)
-    base = dfp.solve(problem, "wmmse-sc", precision="double", trace=True)
-    np.testing.assert_allclose(plus.trace, np.maximum.accumulate(base.trace[:, :9], 1), rtol=1e-9)
+    problem = dfp.Problem(channels(batch=(2,), tx=16), 10.0, 1.0, [1, 0.6])
+    alike = {"init": dfp.solve(problem, "rzf").beamformers, "precision": "double", "trace": True}
+    plus, base = (
+        dfp.solve(problem, model=untrained, **alike),
+        dfp.solve(problem, "wmmse-sc", **alike),
+    )
+    np.testing.assert_allclose(plus.trace, np.maximum.accumulate(base.trace[:, :9], 1), rtol=1e-6)
 
 
 def test_plus_ignores_the_order_of_users_and_cells_and_the_antenna_basis():
@@ -84,16 +87,24 @@ def test_plus_ignores_the_order_of_users_and_cells_and_the_antenna_basis():
         np.testing.assert_allclose(other, v[0], atol=1e-5)
 
 
-def test_plus_keeps_its_best_layer_and_continues_monotonically():
+def test_plus_is_never_below_rzf_keeps_its_best_layer_and_ends_in_wmmse_steps():
     _, problem = hard_cases()
-    short, usual, long = (dfp.solve(problem, iterations=n, precision="double") for n in (3, 8, 20))
-    start = dfp.solve(problem, "mrt", precision="double")
-    for worse, better in [(start, short), (short, usual), (usual, long)]:
-        assert (better.wsr >= worse.wsr * (1 - 1e-9)).all()
-    continued = dfp.solve(
-        problem, "wmmse", init=usual.beamformers, iterations=12, precision="double"
-    )
-    np.testing.assert_allclose(long.wsr, continued.wsr, rtol=1e-4)
+    usual = dfp.solve(problem, precision="double")
+    long = dfp.solve(problem, iterations=70, precision="double", trace=True)
+    assert (
+        long.trace[:, 0] >= dfp.solve(problem, "rzf", precision="double").wsr * (1 - 1e-9)
+    ).all()
+    assert (np.diff(long.trace) >= 0).all()
+    np.testing.assert_allclose(long.trace[:, 8], usual.wsr, rtol=1e-6)
+    assert (long.trace[:, 64] > long.trace[:, 8]).any()
+    assert (long.trace[:, 70] > long.trace[:, 64]).any()
+
+
+def test_plus_serves_two_of_three_users_when_two_are_close():
+    h = normal(3, 40, 1, 3, 1, 1, 16)
+    h[:, 0, 2] = 0.99 * h[:, 0, 1] + 0.14 * h[:, 0, 2]
+    two = dfp.solve(dfp.Problem(h, 100.0, 1.0, [1, 1, 0]), "wmmse").wsr
+    assert (dfp.solve(dfp.Problem(h, 100.0, 1.0)).wsr > 0.95 * two).all()
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -105,11 +116,11 @@ def test_default_method_holds_its_precision_and_95_percent_of_wmmse_30(shape):
     assert [n for n, a, b in zip(names, found, wmmse, strict=True) if a < 0.95 * b] == []
 
 
-def test_the_layers_alone_separate_identical_users():
+def test_plus_separates_identical_users():
     h = channels(cells=1, tx=16)
     h[0, 1] = h[0, 0]
     capacity = literal.water_filling(np.linalg.svdvals(h[0, 0, 0]) ** 2, 100.0)
-    assert dfp.solve(dfp.Problem(h, 100.0, 1.0), iterations=8).wsr > 0.99 * capacity
+    assert dfp.solve(dfp.Problem(h, 100.0, 1.0)).wsr > 0.99 * capacity
 
 
 def test_shipped_models_keep_their_rates_on_the_paper_network():

@@ -60,7 +60,7 @@ def test_random_start_follows_the_key_and_fills_the_budget():
 def test_jit_and_vmap_agree_with_a_plain_call():
     h = channels(batch=(3,)).astype(np.complex64) * np.float32(3e-7)
     problem = dfp.Problem(h, 100.0, 1e-12)
-    plain = dfp.solve(problem, iterations=8)
+    plain = dfp.solve(problem)
     with compilations() as compiled:
         jitted = jax.jit(dfp.solve)(problem)
     assert compiled  # So the counter that other tests rely on does count.
@@ -121,6 +121,8 @@ def test_any_units_give_the_same_rates(gain, power, dtype):
         ({"iterations": -1}, "at least 0"),
         ({"iterations": 2.5}, "whole number"),
         ({"iterations": 10**10}, "or a tol"),
+        ({"starts": 0}, "at least 1"),
+        ({"starts": 10**9}, "never end"),
         ({"tol": 0}, "above zero"),
         ({"init": "zeros"}, "matched, random"),
         ({"init": np.ones((2, 2, 3, 2))}, "has shape"),

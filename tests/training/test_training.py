@@ -11,6 +11,7 @@ import deepfp_jax as dfp
 from deepfp_jax import models
 from deepfp_jax.algorithms.base import Architecture
 from deepfp_jax.files.channel_file import ChannelFile
+from deepfp_jax.scenarios import mixed_conditions
 from deepfp_jax.sources.file_source import FileSource
 from deepfp_jax.sources.options import with_values
 from deepfp_jax.sources.selection import select
@@ -121,12 +122,22 @@ def test_the_step_direction_is_the_gradient_of_complex_parameters(supervised):
         assert slope(nudge) == pytest.approx(predicted, rel=1e-5)
 
 
-@pytest.mark.parametrize("method", ["deepfp-plus", "fastfp-dnn", "iaidnn", "gcn-wmmse"])
+@pytest.mark.parametrize("method", ["fastfp-dnn", "iaidnn", "gcn-wmmse"])
 def test_every_other_learned_method_trains(method, tmp_path):
     settings = config(method=method, steps=2, cells=1, validation_size=2)
     outcome = train(settings, tmp_path)
     assert outcome.rows[-1].skipped == 0
     assert outcome.rows[-1].validation_wsr != outcome.rows[0].validation_wsr
+
+
+def test_plus_trains_under_every_condition_at_once(tmp_path, monkeypatch):
+    part = mixed_conditions.PARTS[14]._replace(varied_starts=True, again=True)
+    assert len(part.conditions) == 4
+    monkeypatch.setattr(mixed_conditions, "PARTS", (part,))
+    settings = {"layers": 2, "hidden": 4, "steps": 60, "validation_size": 16, "validate_every": 60}
+    outcome = train(TrainConfig(method="deepfp-plus", learning_rate=0.02, **settings), tmp_path)
+    assert outcome.rows[-1].skipped == 0
+    assert outcome.rows[-1].validation_wsr > outcome.rows[0].validation_wsr
 
 
 def test_a_file_is_split_between_drops_without_overlap(tmp_path):

@@ -73,7 +73,7 @@ def _render(lab: Lab) -> str:
         "figures.",
         "Rates are in bit/s/Hz, ± one standard error. Within a row all methods see the same test "
         "channels, so shares have paired errors. FastFP and DeepFP start from the paper's random "
-        "point, and WMMSE and deepfp-plus from the matched one. `name:n` means n iterations. "
+        "point, WMMSE from the matched one, and deepfp-plus from RZF. `name:n` means n iterations. "
         "Times are per problem, in a batch on all cores, without compilation.",
     ]
     if budget.rows is not None:

@@ -15,7 +15,8 @@ from deepfp_jax.evaluation.compare import Entry
 from deepfp_jax.evaluation.paper.lab import SEED, Claim, Lab, Section
 from deepfp_jax.evaluation.plots import colour
 from deepfp_jax.solving import planning
-from deepfp_jax.solving.driver import Instance, Plan, Shared
+from deepfp_jax.solving.driver import Plan
+from deepfp_jax.solving.instance import Instance, Shared
 from deepfp_jax.solving.scaling import Batch
 from deepfp_jax.sources.base import random_starts
 from deepfp_jax.system.plotting import figure

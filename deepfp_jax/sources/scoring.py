@@ -10,7 +10,7 @@ from deepfp_jax.conditions.objectives import Goal
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Solution
 from deepfp_jax.solving.api import rates
-from deepfp_jax.sources.conditioned import Case
+from deepfp_jax.sources.base import Case
 
 
 class Users(NamedTuple):
@@ -19,10 +19,8 @@ class Users(NamedTuple):
     meets_floor: np.ndarray  # alike
 
 
-def is_sum_rate(goal: dict[str, Any]) -> bool:
-    return (
-        goal.get("objective", objectives.SUM_RATE) == objectives.SUM_RATE and "max_rate" not in goal
-    )
+def is_sum_rate(case: Case) -> bool:
+    return case.objective == objectives.SUM_RATE and "max_rate" not in case.goal
 
 
 def per_draw(problem: Problem, values: Any) -> np.ndarray:
@@ -45,12 +43,11 @@ def on_true_channels(case: Case, solution: Solution) -> tuple[np.ndarray, Users]
     if true.subband:
         own = np.logical_or.reduceat(own, np.arange(0, own.shape[1], true.subband), axis=1)
     utility = wsr
-    if not is_sum_rate(goal):
-        objective = goal.get("objective", objectives.SUM_RATE)
+    if not is_sum_rate(case):
         arrays = np.broadcast_arrays(true.weights, own, goal.get("max_rate", np.inf), found)
 
         def one(weights: Any, own: Any, caps: Any, found: Any) -> jax.Array:
-            return objectives.score(Goal(objective, weights, own, None, caps), found).utility
+            return objectives.score(Goal(case.objective, weights, own, None, caps), found).utility
 
         flat = jax.vmap(one)(*(x.reshape(-1, *found.shape[-2:]) for x in arrays))
         utility = np.reshape(flat, wsr.shape)

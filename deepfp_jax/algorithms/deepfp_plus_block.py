@@ -1,0 +1,48 @@
+"""The graph network of `deepfp-plus`. Its nodes are the streams."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jax import Array
+
+from deepfp_jax.algorithms.deepfp_plus_features import Observation
+
+_MESSAGE_WIDTH = 8
+
+
+def bounded(x: Array, limit: float) -> Array:
+    return limit * jnp.tanh(x / limit)
+
+
+def pool(seen: Observation, values: Array) -> Array:
+    """The mean over each cell's streams, in which absent and silent ones do not count."""
+    return (seen.activity * values).sum((1, 2))
+
+
+class Block(nn.Module):
+    """Updates every stream's state from new features and its neighbours, and reads corrections."""
+
+    outputs: int
+
+    @nn.compact
+    def __call__(
+        self, state: Array, inputs: Array, seen: Observation, overlaps: Array | None = None
+    ) -> tuple[Array, Array]:
+        """`overlaps` `[cell, own, own]` weighs one more exchange within each cell."""
+        shape, width = inputs.shape[:-1], state.shape[-1]
+        inputs = inputs.reshape(len(state), -1)
+        local = nn.relu(nn.Dense(width)(jnp.concatenate([state, inputs], axis=-1)))
+        kinds = 4 if overlaps is None else 5
+        sent = jnp.split(nn.Dense(kinds * _MESSAGE_WIDTH)(local), kinds, axis=-1)
+        to_user, to_cell = (part.reshape(*shape, -1) for part in sent[2:4])
+        pooled = [
+            to_user.mean(2, keepdims=True),
+            (seen.activity[..., None] * to_cell).sum((1, 2), keepdims=True),
+        ]
+        messages = [seen.heard @ sent[0], seen.harmed @ sent[1]]
+        messages += [jnp.broadcast_to(x, to_cell.shape).reshape(len(state), -1) for x in pooled]
+        if overlaps is not None:
+            near = overlaps @ sent[4].reshape(*overlaps.shape[:2], -1)
+            messages.append(near.reshape(len(state), -1))
+        mixed = nn.relu(nn.Dense(width)(jnp.concatenate([local, *messages], axis=-1)))
+        corrections = nn.Dense(self.outputs, kernel_init=nn.initializers.zeros)(mixed)
+        return jnp.tanh(mixed), corrections.T.reshape(-1, *shape)

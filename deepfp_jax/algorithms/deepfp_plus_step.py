@@ -1,0 +1,76 @@
+"""The parts of a `deepfp-plus` layer that have no weights."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from deepfp_jax import inverses, linalg, pricing, updates
+from deepfp_jax.conditions import subbands
+from deepfp_jax.linalg import scaled
+from deepfp_jax.updates import Beams, Network, PerCell, Point
+
+_TWIN_DISTANCE = 1e-5
+_TWIN_HANDICAP = 0.02
+
+
+class Solved(NamedTuple):
+    """Per stream, with b its row of B."""
+
+    beams: Beams
+    leverage: Array  # b (eta I + L)^-1 b^H; in a subband, of the rows merged as in Lambda
+    breadth: Array  # the sum of the rows' own leverages: the dimensions that the stream takes up
+    hat: Array  # [cell, own, own]: b (eta I + L)^-1 b'^H, whose diagonal is the leverage
+
+
+def solve(
+    network: Network,
+    point: Point,
+    eta: PerCell,
+    inside: Array,
+    outside: Array,
+    prices: Array | None = None,
+) -> Solved:
+    """(11) with a stream's rows of B scaled by exp(inside) at home and exp(outside) elsewhere."""
+    cells, shares = len(eta), network.shares
+    inside, outside = (subbands.repeated(x, shares) for x in (inside, outside))
+    at_home = jnp.eye(cells, dtype=bool)[:, :, None, None]
+    emphasis = jnp.exp(jnp.where(at_home, inside, outside)).reshape(cells, -1, 1)
+    factor = scaled(updates.l_factor(network, point), emphasis)
+    if prices is None or network.limits is None:
+        shift = updates.shifted(network, point, eta)
+        rows = inverses.regularised_rows(factor, inverses.own_indices(factor), shift)
+    else:
+        factor = jnp.where(network.limits[:, None] > 0, factor, 0)
+        eta = jnp.where(eta > jnp.finfo(eta.dtype).tiny ** 0.5, eta, 1)  # A cell serves nobody.
+        load = updates.shifted(network, point, 0 * eta)
+        rows = pricing.priced_rows(factor, load[:, None] + eta[:, None] * prices)
+    rows, own = (x.reshape(*inside.shape, -1) for x in (rows, updates.own_rows(factor)))
+    leverage = breadth = subbands.total(linalg.inner(rows, own, -1), shares)
+    merged = rows
+    if shares is not None:
+        sizes = subbands.shared_out(jnp.ones_like(leverage[..., 0]), shares)[..., None]
+        sizes *= 1 + point.sinr
+        parts = sizes / subbands.repeated(subbands.total(sizes, shares), shares)
+        parts = (parts * linalg.inverse_sqrt(parts))[..., None]
+        merged, own = (subbands.total(scaled(x, parts), shares) for x in (rows, own))
+        leverage = linalg.inner(merged, own, -1)
+    beams = updates.rows_to_lambda(
+        network, point, scaled(rows, jnp.exp(inside)[..., None]).reshape(cells, -1, rows.shape[-1])
+    )
+    merged, own = (x.reshape(cells, -1, x.shape[-1]) for x in (merged, own))
+    return Solved(beams, leverage, breadth, merged @ linalg.adjoint(own))
+
+
+def twin_handicap(network: Network) -> Array:
+    """Holds back all but one of a cell's identical users, whom no symmetric rule can separate."""
+    weights = updates.user_weights(network)
+    rows = network.serving.reshape(*weights.shape, -1)
+    products = rows @ rows.mT
+    sizes = jnp.diagonal(products, axis1=1, axis2=2)
+    both = sizes[:, :, None] + sizes[:, None]
+    twins = both - 2 * products < _TWIN_DISTANCE * both
+    mine, theirs = weights[:, :, None], weights[:, None]
+    earlier = jnp.tri(rows.shape[1], k=-1, dtype=bool)
+    outranked = twins & ((theirs > mine) | ((theirs == mine) & earlier))
+    return jnp.where(outranked.any(-1, keepdims=True), _TWIN_HANDICAP, 1).astype(rows.dtype)

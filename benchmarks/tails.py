@@ -54,6 +54,12 @@ def best_of_links(case: Case) -> np.ndarray:
     return np.max(dfp.solve(case.true, "wmmse", init=init, precision="double").wsr, axis=0)
 
 
+def crowded(count: int) -> Case:
+    """Two cells whose 6 streams share 2 antennas, at 40 dB. Other cells' links are 10 dB weaker."""
+    gains = np.where(np.eye(2), 1, 0.3)[:, None, :, None, None]
+    return _plain(gains * complex_normal(generator(0, "test", 2), (count, 2, 3, 2, 2, 2)), 1e4)
+
+
 @compile_cache.in_use()
 def main(samples: int = 1000, sizes: tuple[int, ...] = (4, 10, 18)) -> None:
     dfp.use_all_cores()
@@ -66,6 +72,10 @@ def main(samples: int = 1000, sizes: tuple[int, ...] = (4, 10, 18)) -> None:
     case = close_users(samples)
     wmmse = shares.call(case, "wmmse", iterations=1000, precision="double")
     add("Close users, against WMMSE-1000", case, np.asarray(wmmse().wsr))
+    case = crowded(max(samples // 5, 2))
+    best = np.asarray(shares.call(case, "wmmse", precision="double")().wsr)
+    add("Crowded cells, against WMMSE-100", case, best)
+    add("The same with `starts=8`", case, best, starts=8)
     case = massive(max(samples // 10, 2))
     add(
         "128 antennas at 30 dB, against `rzf`",

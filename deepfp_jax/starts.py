@@ -70,6 +70,12 @@ def regularised_modes(network: Network, streams: int) -> Beams:
     return _regularised(network, strongest_modes(network, streams))
 
 
+def rzf_beside_modes(network: Network, streams: int) -> Beams | None:
+    """`regularised_zero_forcing`, unless it is the same as `regularised_modes`."""
+    differs = _has_antenna_per_stream(network, streams) and streams > 1
+    return regularised_zero_forcing(network, streams) if differs else None
+
+
 def random(network: Network, streams: int, key: Array) -> Beams:
     """The paper's start: CN(0, 1) entries scaled to the budget, the same in either precision."""
     cells, users = updates.user_weights(network).shape
@@ -108,9 +114,13 @@ def _regularised(network: Network, channels: Beams) -> Beams:
     return _invert_cell(channels, noise=1.0)
 
 
+def _has_antenna_per_stream(network: Network, streams: int) -> bool:
+    return streams == network.channels.shape[-2] and network.shares is None
+
+
 def _stream_channels(network: Network, streams: int) -> Beams:
     """One channel row per stream: a receive antenna each, or the strongest modes if fewer."""
-    if streams == network.channels.shape[-2] and network.shares is None:
+    if _has_antenna_per_stream(network, streams):
         return updates.serving_channels(network.channels)
     return strongest_modes(network, streams)
 

@@ -96,7 +96,7 @@ class Method:
       serves: the names in `conditions.ALL` that it handles. `solve` refuses the others.
       stream_squares: the real matrices of all streams by all streams that a step surely holds,
         for the quick estimate of memory.
-      rival: a key of `starts.FROM_CHANNELS` whose answer stands unless an iterate beats it.
+      rival: beams for a stream count that stand unless an iterate from `start` beats them.
       earlier: by `Architecture.features`, the forms of this method that older models need.
     """
 
@@ -109,7 +109,7 @@ class Method:
     check: Callable[[Sizes, int], None] = lambda sizes, streams: None
     serves: tuple[str, ...] = ()
     stream_squares: float = 0
-    rival: str | None = None
+    rival: Callable[[Network, int], Beams | None] = lambda network, streams: None
     earlier: tuple[tuple[str, "Method"], ...] = ()
 
     def with_features(self, features: str | None) -> "Method":

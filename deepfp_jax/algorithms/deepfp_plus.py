@@ -28,7 +28,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
-from deepfp_jax import conditions, inverses, linalg, pricing, updates
+from deepfp_jax import conditions, inverses, linalg, pricing, starts, updates
 from deepfp_jax.algorithms import deepfp_plus_features as features
 from deepfp_jax.algorithms import deepfp_plus_step as base_step
 from deepfp_jax.algorithms import deepfp_plus_v1, wmmse
@@ -147,7 +147,7 @@ METHOD = Method(
     wmmse.step,
     pricing.first_prices,
     start="rzf-modes",
-    rival="rzf",
+    rival=starts.rzf_beside_modes,
     keeps_best=True,
     stream_squares=2.5,
     serves=conditions.ALL,

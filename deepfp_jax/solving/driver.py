@@ -106,9 +106,9 @@ class Plan:
     ) -> tuple[State, Record]:
         beams = self._first_beams(network, shared, instance, attempt)
         state = stepping.first_state(network, goal, beams)
-        if self.method.rival and self.start == self.method.start:
-            beams = starts.FROM_CHANNELS[self.method.rival](network, self.streams)
-            rival = stepping.first_state(network, goal, beams).kept
+        other = self.method.rival(network, self.streams)
+        if other is not None and self.start == self.method.start:
+            rival = stepping.first_state(network, goal, other).kept
             ahead = stepping.as_good(goal, state.kept, rival)
             state = state._replace(kept=stepping.either(ahead, state.kept, rival))
         parts = [jax.tree.map(lambda x: x[None], record(state))]

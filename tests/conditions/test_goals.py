@@ -109,3 +109,12 @@ def test_everything_at_once_is_the_same_under_jit_and_vmap():
 def test_bad_goals_are_named(goal, words):
     with pytest.raises(dfp.InputError, match=words):
         dfp.solve(dfp.Problem(channels(), 1.0, 1.0), "wmmse", **goal)
+
+
+def test_the_default_method_nears_wmmse_under_every_condition_at_once():
+    h = channels(batch=(6, 4))
+    problem = dfp.Problem(h, 100.0, 1.0, subband=4, csi_error=1e-2, antenna_power=30.0)
+    goal = {"objective": "proportional-fair", "min_rate": 0.5, "max_rate": 7.4}
+    ours, wmmse = (dfp.solve(problem, method, **goal) for method in ("deepfp-plus", "wmmse"))
+    assert (ours.status == dfp.Status.OK).all()
+    assert np.exp(np.log(ours.rates / wmmse.rates).mean()) > 0.97

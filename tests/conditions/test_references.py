@@ -1,4 +1,4 @@
-"""WMMSE under each condition, against figures from an independent program."""
+"""Each condition against figures from an independent program."""
 
 import numpy as np
 import pytest
@@ -59,6 +59,11 @@ def test_max_min_and_floors(optima):
     assert (found.status[0] == dfp.Status.OK).all()
     assert (found.status[1] == dfp.Status.MIN_RATE_UNMET).all()
     assert_within_budgets(problem, found.beamformers)
+
+
+def test_the_default_method_on_max_min(optima):
+    found = dfp.solve(dfp.Problem(optima["max_min_channels"], 1.0, 1.0), objective="max-min")
+    assert (found.rates.min((1, 2)) / optima["max_min_rate"]).mean() >= 0.95
 
 
 def test_per_antenna_capacity(optima):

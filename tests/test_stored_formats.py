@@ -55,8 +55,9 @@ def test_evaluate_still_reports_what_its_json_held(version, cli):
     assert today | {"methods": None} == stored | {"methods": None}
     for new, old in zip(today["methods"], stored["methods"], strict=True):
         del old["ms_per_problem"]
-        assert [new[name] for name in ("method", "start")] == [old.pop("method"), old.pop("start")]
-        assert {name: new[name] for name in old} == pytest.approx(old, rel=0.01, abs=0.01)
+        for name, value in old.items():
+            near = pytest.approx(value, rel=0.01, abs=0.01) if isinstance(value, float) else value
+            assert new[name] == near, name
 
 
 def test_run_v1_resumes_to_the_model_of_its_unbroken_twin(run, cli):

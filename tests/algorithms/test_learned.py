@@ -8,6 +8,7 @@ import pytest
 
 import deepfp_jax as dfp
 from deepfp_jax import models
+from deepfp_jax.algorithms import deepfp_plus
 from deepfp_jax.evaluation import compare
 from deepfp_jax.scenarios.hexagonal import PRESETS
 from deepfp_jax.sources.simulated import ScenarioSource
@@ -61,8 +62,10 @@ def test_fast_paths_have_no_antenna_square_and_no_eigendecomposition():
     assert "heev" in program_text("wmmse", tx=37)
 
 
-def test_untrained_plus_is_wmmse_sc_where_no_stream_is_spare():
-    shape = models.shipped_model("deepfp-plus", 1).architecture
+def test_untrained_plus_is_wmmse_sc_but_for_its_drop(monkeypatch):
+    monkeypatch.setattr(deepfp_plus, "_FIRST_DROP", 0)
+    # A width of its own, so that no other test shares the compiled program.
+    shape = dataclasses.replace(models.shipped_model("deepfp-plus", 1).architecture, hidden=3)
     untrained = models.Model(shape, jax.device_get(models.initial_params(shape, 0)))
     problem = dfp.Problem(channels(batch=(2,), tx=16), 10.0, 1.0, [1, 0.6])
     alike = {"init": dfp.solve(problem, "rzf").beamformers, "precision": "double", "trace": True}

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from deepfp_jax import inverses, linalg, updates
 from deepfp_jax.conditions import budgets
-from deepfp_jax.linalg import energy, factorisations, reciprocal, scaled
+from deepfp_jax.linalg import energy, factorisations, largest, reciprocal, scaled
 from deepfp_jax.updates import Beams, Factor, Network, PerCell, Point
 
 _CYCLES = 4  # of three solves
@@ -61,14 +61,14 @@ def next_prices(prices: Array, beams: Array, limits: Array) -> Array:
     """One step towards the prices at which `beams`, at any scale, would use the limits evenly."""
     cost = (prices * budgets.antenna_power(beams)).sum(-1, keepdims=True)
     beams = budgets.per_antenna(beams, linalg.inverse_sqrt(cost))
-    new = budgets.repriced(prices, beams, limits, _LEAST_PRICE * prices.max(-1, keepdims=True))
+    new = budgets.repriced(prices, beams, limits, _LEAST_PRICE * largest(prices))
     new_cost = (prices**2 / new * budgets.antenna_power(beams)).sum(-1, keepdims=True)
     return jnp.where(new_cost > 0, new * reciprocal(new_cost), prices)
 
 
 def priced_rows(factor: Factor, diagonal: Array) -> Array:
     """B's own rows times (diagonal + B^H B)^-1."""
-    top = diagonal.max(-1)
+    top = largest(diagonal)[:, 0]
     ease = lax.rsqrt(diagonal / top[:, None])[:, None]
     rows = inverses.regularised_rows(scaled(factor, ease), inverses.own_indices(factor), top)
     return scaled(rows, ease)
@@ -110,7 +110,7 @@ def _leap(first: Array, second: Array, third: Array, powers: Array) -> Array:
     # How far to leap is a guess, with no bearing on the prices that the search ends at.
     reach = lax.stop_gradient(reach)
     leap = 2 * reach * step + reach**2 * bend
-    return first * jnp.exp(leap / jnp.maximum(1, abs(leap).max(-1, keepdims=True) / _LONGEST_LEAP))
+    return first * jnp.exp(leap / jnp.maximum(1, largest(abs(leap)) / _LONGEST_LEAP))
 
 
 def _ascend(network: Network, point: Point, factor: Factor, load: PerCell, target: Beams) -> Beams:

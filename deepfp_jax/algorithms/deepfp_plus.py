@@ -60,7 +60,9 @@ class Layer(nn.Module):
         state, previous, handicap, prices, leaning = memory
         if network.needs is not None:
             weights = updates.user_weights(network) * jnp.exp(leaning)
-            network = updates.reweighted(network, weights * linalg.reciprocal(weights.max()))
+            network = updates.reweighted(
+                network, weights * linalg.reciprocal(linalg.largest(weights.ravel()))
+            )
         eta = inverses.closed_form_multiplier(network, point)
         seen = features.before_solve(network, point, eta)
         needs = features.of_needs(network.needs, seen)
@@ -121,7 +123,7 @@ def _moved(prices: Array, beams: Beams, limits: Array, reach: PerCell, decay: Pe
     logs = (1 - bounded(decay, 1))[:, None] * jnp.log(prices)
     logs += (1 + bounded(2 * reach, 4))[:, None] * step
     logs = jnp.minimum(logs, 2 * _PRICE_RANGE)
-    return jnp.exp(jnp.maximum(logs, jnp.maximum(logs.max(-1, keepdims=True), 0) - _PRICE_RANGE))
+    return jnp.exp(jnp.maximum(logs, jnp.maximum(linalg.largest(logs), 0) - _PRICE_RANGE))
 
 
 def memory(architecture: Architecture) -> Init:

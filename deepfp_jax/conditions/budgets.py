@@ -6,7 +6,7 @@ With them the multiplier of (11) becomes a diagonal: one price per antenna.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from deepfp_jax.linalg import energy, inverse_sqrt, reciprocal, scaled
+from deepfp_jax.linalg import energy, inverse_sqrt, largest, reciprocal, scaled
 
 
 def antenna_power(beams: Array) -> Array:
@@ -48,7 +48,7 @@ def repriced(prices: Array, beams: Array, limits: Array, least: Array) -> Array:
     It takes each antenna's amplitude to fall as 1 / price. That bounds the dual function from
     above, so every such step lowers it. Alone, a limit gives price sqrt(power / limit).
     """
-    unit = prices.max(-1, keepdims=True)  # Squared prices could underflow.
+    unit = largest(prices)  # Squared prices could underflow.
     return unit * levels((prices / unit) ** 2 * antenna_power(beams), limits, least / unit)
 
 
@@ -63,7 +63,7 @@ def levels(powers: Array, limits: Array, least: Array) -> Array:
     # If the antennas up to each one follow the common divisor, and the rest sit at their limits:
     left = 1 - (lax.cumsum(limits, 1, reverse=True) - limits)
     common = jnp.where(left > 0, jnp.cumsum(powers, -1) * reciprocal(left), jnp.inf)
-    common = jnp.where(limits.sum(-1, keepdims=True) > 1, common.min(-1, keepdims=True), 0)
+    common = jnp.where(limits.sum(-1, keepdims=True) > 1, -largest(-common), 0)
     squared = jnp.maximum(need, common)
     return jnp.maximum(squared * inverse_sqrt(squared), least)
 
@@ -72,5 +72,5 @@ def _fullest(beams: Array, limits: Array) -> tuple[Array, Array]:
     """The beams without their dead antennas, and the largest share of any limit that they use."""
     beams = jnp.where(limits[:, None, None] > 0, beams, 0)
     powers = antenna_power(beams)
-    use = jnp.maximum((powers * reciprocal(limits)).max(-1), powers.sum(-1))
+    use = jnp.maximum(largest(powers * reciprocal(limits))[:, 0], powers.sum(-1))
     return beams, use[:, None]

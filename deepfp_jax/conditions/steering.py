@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from deepfp_jax.conditions import objectives
 from deepfp_jax.conditions.objectives import MAX_MIN, NO_RATE, SUM_RATE, Goal, log
+from deepfp_jax.linalg import largest
 
 # From a search on simulated networks at 0 to 30 dB, where a wide range around them did as well.
 _INTEGRAL_SHARE = 0.4
@@ -99,7 +100,7 @@ def steer(goal: Goal, before: Steering, reading: Reading, steps: Array) -> Steer
             raised = jnp.maximum(both, pursue(log_floors, jnp.maximum(common, 0)))
             both = jnp.where(goal.floored, raised, both)
     slopes, log_weights = both
-    top = jnp.where(active, log_weights, log_weights.min()).max()
+    top = largest(jnp.where(active, log_weights, lax.stop_gradient(log_weights).min()).ravel())
     weights = jnp.where(active, jnp.exp(jnp.clip(log_weights - top, -_LOG_RANGE, 0)), 0)
     gap = _gap(goal, reading.rates, before.weights, weights, level)
     return Steering(weights, jnp.maximum(slopes, top - _LOG_RANGE), level, gap)
@@ -142,6 +143,6 @@ def _gap(goal: Goal, rates: Array, old: Array, new: Array, level: Array) -> Arra
 
 
 def _mean(values: Array, log_weights: Array, among: Array) -> Array:
-    least = log_weights.min() + _LOG_NOTHING
+    least = lax.stop_gradient(log_weights).min() + _LOG_NOTHING
     shares = jax.nn.softmax(jnp.where(among, log_weights, least), axis=(0, 1))
     return jnp.where(among, shares * values, 0).sum()

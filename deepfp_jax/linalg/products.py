@@ -117,3 +117,11 @@ def gram(x: Complex[Array, "*batch m n"]) -> Complex[Array, "*batch n n"]:
     """x^H x at half the cost: one real product holds its symmetric and antisymmetric parts."""
     both = stack(x).mT @ jnp.concatenate([x.real + x.imag, x.imag - x.real], axis=-2)
     return lax.complex((both + both.mT) / 2, (both - both.mT) / 2)
+
+
+def largest(values: Array) -> Array:
+    """Along the last axis, which stays.
+
+    `max` finds its gradient by equality, and gives NaN where XLA recomputes and rounds anew.
+    """
+    return jnp.take_along_axis(values, values.argmax(-1, keepdims=True), -1)

@@ -2,6 +2,8 @@
 
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -13,9 +15,22 @@ class InputError(ValueError):
     """Bad input. The message names the cause and the cure."""
 
 
-def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
+def warn(message: str) -> None:
+    """Of a guess that may be wrong. It is shown at the user's own line."""
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("deepfp_jax.", "contextlib")
+    ):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
+
+
+def require_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """The choice that `value` is, in any letter case."""
+    for choice in choices:
+        if isinstance(value, str) and value.strip().lower() == choice.lower():
+            return choice
+    raise InputError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
 
 
 def require_count(name: str, value: Any, least: int = 1) -> None:
@@ -28,7 +43,14 @@ def require_positive(name: str, value: Any) -> None:
         raise InputError(f"{name} is {value!r}; give a finite number above zero")
 
 
-def require_size(users: int, stations: int, rx: int, tx: int, subcarriers: int = 1) -> None:
+def require_size(
+    users: int,
+    stations: int,
+    rx: int,
+    tx: int,
+    subcarriers: int = 1,
+    cure: str = "split the network",
+) -> None:
     """Refuses a problem too large to hold. `users` counts the whole network."""
     entries = subcarriers * users * stations * rx * tx
     if entries > MAX_CHANNEL_ENTRIES or users * rx > MAX_RECEIVE_ANTENNAS:
@@ -36,6 +58,5 @@ def require_size(users: int, stations: int, rx: int, tx: int, subcarriers: int =
         raise InputError(
             f"one problem of {users} users, {stations} base stations and {tx} x {rx} antennas"
             f"{band} is past the size limit ({MAX_CHANNEL_ENTRIES:,} channel entries, "
-            f"{MAX_RECEIVE_ANTENNAS:,} receive antennas in all); check the axis order, or split "
-            "the network"
+            f"{MAX_RECEIVE_ANTENNAS:,} receive antennas in all); check the axis order, or {cure}"
         )

@@ -92,8 +92,9 @@ def save_model(model: Model, path: Path) -> None:
 
 def load_model(path: str | os.PathLike) -> Model:
     """Loads a model file, or the best model of a training run's folder."""
-    model = _read(Path(path) / RUN_MODEL if Path(path).is_dir() else Path(path))
-    with storage.reading(Path(path), "a model"):
+    path = Path(os.path.expanduser(path))
+    model = _read(path / RUN_MODEL if path.is_dir() else path)
+    with storage.reading(path, "a model"):
         expected = jax.eval_shape(lambda: initial_params(model.architecture, 0))
     found = _by_name(model.params)
     shapes = {name: (leaf.shape, leaf.dtype) for name, leaf in _by_name(expected).items()}

@@ -36,6 +36,7 @@ def test_channels_model_and_result_v1_agree():
         np.testing.assert_allclose(found.wsr, result["wsr"].ravel(), rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:csi_error with shape")  # As many subbands as drops.
 def test_channels_and_result_v2_agree():
     result = np.load(FIXTURES / "result-v2.npz")
     assert (result["format_version"], result["objective"]) == (2, "proportional-fair")
@@ -64,6 +65,12 @@ def test_run_v1_resumes_to_the_model_of_its_unbroken_twin(run, cli):
     cli("train", "--resume", "--out", run)
     ours, twin = (dfp.load_model(path).params for path in (run, FIXTURES / "model-v1.npz"))
     chex.assert_trees_all_close(ours, twin, atol=1e-5)
+
+
+def test_run_v2_keeps_a_level_with_its_unit(tmp_path, cli):
+    run = shutil.copytree(FIXTURES / "run-v2", tmp_path / "run")
+    assert "--power 100mW" in cli("train", "--resume", "--out", run).out
+    chex.assert_trees_all_equal(*(dfp.load_model(x).params for x in (run, FIXTURES / "run-v2")))
 
 
 def test_a_plus_model_v1_gives_the_answers_that_it_gave():
@@ -103,8 +110,8 @@ def test_reproduce_cache_v1_is_reused_beside_new_sections(tmp_path, monkeypatch)
 
 def test_newer_versions_ask_for_an_upgrade(run, refusal, tmp_path):
     record = run / "checkpoints" / "2" / "record" / "metadata"
-    for path in (record, run / "run.json"):
-        path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
+    for path, version in ((record, 2), (run / "run.json", 3)):
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": version}))
         assert "upgrade" in refusal("train", "--resume", "--out", run)
     stored = dict(np.load(run / "model.npz"))
     header = json.loads(str(stored["deepfp_model"])) | {"format_version": 3}

@@ -9,6 +9,7 @@ from tests.support import ROOT
 # Each may import only itself and those before it.
 ORDER = [
     "errors",
+    "units",
     "solution",
     "problem",
     "linalg",

@@ -35,7 +35,7 @@ def methods() -> list[str]:
 
 
 def canonical(name: str) -> str:
-    require_choice("method", name, [*TABLE, *_ALIASES])
+    name = require_choice("method", name, [*TABLE, *_ALIASES])
     return _ALIASES.get(name, name)
 
 

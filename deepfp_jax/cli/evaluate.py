@@ -96,14 +96,14 @@ class Command:
             terminal.say(f"Plots are in {self.plots}")
 
     def _trained_on_data(self, model: "Model | None") -> bool:
-        data = self.channels.data
-        return bool(model and data and str(data.absolute()) in shlex.split(model.command))
+        words = shlex.split(model.command) if model else []
+        return any(path in words for path in self.channels.files())
 
     def _entries(self, source: "Source", model: "Model | None") -> list["Entry"]:
         """What was named must fit the problem; a default that does not is left out."""
         from deepfp_jax.evaluation import compare
 
-        named = [name for word in self.methods for name in word.split(",") if name]
+        named = [name.lower() for word in self.methods for name in word.split(",") if name]
         optional = registry.methods() if "all" in named else () if named else _DEFAULT_METHODS
         required = [compare.parse_entry(name) for name in named if name != "all"]
         if model and all(entry.method != model.architecture.method for entry in required):

@@ -16,6 +16,7 @@ class Command:
     samples: int = 100
     """Problems to draw."""
     seed: int = 0
+    """Seeds the channels."""
     split: Split = "test"
     """Which of the three disjoint sequences to draw from. `evaluate` uses test."""
     simulated: ScenarioOptions = dataclasses.field(default_factory=ScenarioOptions)

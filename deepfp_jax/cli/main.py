@@ -8,11 +8,12 @@ from importlib import import_module
 from typing import Any
 
 from deepfp_jax.cli import failures
-from deepfp_jax.errors import InputError
+from deepfp_jax.errors import require_choice
 from deepfp_jax.system import stopping, terminal
 
 _COMMANDS = {
     "solve": "Find beamformers for the channels in a file.",
+    "inspect": "Show what a file holds, and the command that solves it.",
     "train": "Train a learned method.",
     "evaluate": "Compare methods on the same channels.",
     "reproduce": "Regenerate the paper's tables and figures.",
@@ -20,7 +21,7 @@ _COMMANDS = {
 }
 _USAGE = "\n".join(
     [
-        "usage: deepfp COMMAND [--help]\n",
+        "usage: deepfp COMMAND [--help], or deepfp --version\n",
         "Weighted-sum-rate beamformers for the multicell MU-MIMO downlink.\n",
         *(f"  {name:10} {summary}" for name, summary in _COMMANDS.items()),
     ]
@@ -32,13 +33,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if name in ("-h", "--help"):
         print(_USAGE)
         return 0
+    if name == "--version":
+        from importlib.metadata import version
+
+        print(f"deepfp-jax {version('deepfp-jax')}")
+        return 0
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         with stopping.on_signals(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: terminal.say(f"warning: {message}")
-            if name not in _COMMANDS:
-                raise InputError(f"unknown command {name!r}; choose from {', '.join(_COMMANDS)}")
-            _parse(name, flags).run()
+            _parse(require_choice("command", name, _COMMANDS), flags).run()
     except KeyboardInterrupt:
         terminal.say("interrupted")
         return 130
@@ -52,14 +56,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _parse(name: str, flags: list[str]) -> Any:
-    import tyro
+def _parse(name: str, words: list[str]) -> Any:
+    from deepfp_jax.cli import flags
 
     command = import_module(f"deepfp_jax.cli.{name}").Command
-    return tyro.cli(
-        command,
-        args=flags,
-        prog=f"deepfp {name}",
-        description=_COMMANDS[name],
-        config=(tyro.conf.OmitArgPrefixes, tyro.conf.DisallowNone, tyro.conf.FlagCreatePairsOff),
-    )
+    return flags.parse(command, words, f"deepfp {name}", _COMMANDS[name])

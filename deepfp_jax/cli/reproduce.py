@@ -3,9 +3,8 @@
 import dataclasses
 from pathlib import Path
 
-from tyro.conf import Positional
-
 from deepfp_jax.cli.cluster import Cluster
+from deepfp_jax.cli.flags import Positional
 from deepfp_jax.errors import InputError
 from deepfp_jax.system import terminal
 

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from tyro.conf import Positional
 
 from deepfp_jax.algorithms import registry
 from deepfp_jax.cli.cluster import Cluster
+from deepfp_jax.cli.flags import Positional
 from deepfp_jax.errors import InputError, require_count
 from deepfp_jax.solution import Status
 from deepfp_jax.sources.options import ConditionOptions, FileOptions, LevelOptions, given
@@ -40,8 +40,8 @@ class SolverOptions:
 
 @dataclasses.dataclass(frozen=True)
 class Command:
-    file: Positional[Path]
-    """Channels in a .npy, .npz, .mat or HDF5 file."""
+    file: Positional[tuple[Path, ...]]
+    """NumPy, MATLAB, Octave, HDF5 or text. Several stack along a new first axis."""
     out: Path | None = None
     """The result, .npz or .mat. Without it only the summary is printed."""
     method: str = registry.DEFAULT_METHOD
@@ -66,12 +66,14 @@ class Command:
         require_count("seed", self.seed, least=0)
         from deepfp_jax.evaluation import user_rates
         from deepfp_jax.files import results
+        from deepfp_jax.files.stored_channels import file_paths
         from deepfp_jax.sources.file_source import describe, open_with_options
 
         if self.out:
             storage.prepare_output(self.out, results.SUFFIXES)
-            if self.out.exists() and self.file.exists() and self.out.samefile(self.file):
-                raise InputError(f"--out would replace the channels in {self.file}; choose another")
+            for path in file_paths(self.file):
+                if self.out.exists() and path.exists() and self.out.samefile(path):
+                    raise InputError(f"--out would replace the channels in {path}; choose another")
         file = open_with_options(self.file, self.levels, self.reading, self.conditions)
         if self.out:
             storage.require_room(self.out, results.largest_array_bytes(file, options))

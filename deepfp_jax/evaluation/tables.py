@@ -1,6 +1,7 @@
 """Statistics of a comparison, and tables of them."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from deepfp_jax.evaluation.compare import YARDSTICKS, Measured
 FORMAT_VERSION = 2
 # With no condition, every field of version 1 means what it meant.
 PLAIN_VERSION = 1
+_WIDTH = 80
 _OBJECTIVE_HEADS = {"proportional-fair": "Geo. mean", "max-min": "Least"}
 
 
@@ -94,7 +96,6 @@ def as_text(rows: list[dict[str, Any]], conditions: Mapping[str, Any]) -> str:
         line = {
             "Method": row["method"],
             "Iter.": row["iterations"] or "",
-            "Start": row["start"] if row["iterations"] else "",
             "bit/s/Hz": cell(row, "sum_rate"),
             head: head and cell(row, "objective", 3),
             "% FastFP-100": cell(row, "percent_of_fastfp", 1),
@@ -114,7 +115,29 @@ def as_text(rows: list[dict[str, Any]], conditions: Mapping[str, Any]) -> str:
         "5th pct.": "5th pct.: of the user rates. All rates are on the true channels.",
         "% missed": "% missed: users below their floor.",
     }
-    return "\n".join([markdown(table), "", *(notes[name] for name in notes if name in table[0])])
+    lines = [notes[name] for name in notes if name in table[0]]
+    for start in dict.fromkeys(row["start"] for row in rows if row["iterations"]):
+        methods = {
+            row["method"]: None for row in rows if row["iterations"] and row["start"] == start
+        }
+        lines += textwrap.wrap(
+            f"Start {start}: {', '.join(methods)}.", _WIDTH, break_on_hyphens=False
+        )
+    return "\n".join([columns(table), "", *lines])
+
+
+def columns(rows: list[dict[str, Any]], repeated: int = 2) -> str:
+    """For a terminal. Columns that do not fit go below, with the first `repeated` ones again."""
+    cells = {name: [name, *(str(row[name]) for row in rows)] for name in rows[0]}
+    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in cells.values()]
+    tables = [padded[:repeated]]
+    for column in padded[repeated:]:
+        if len("  ".join(each[0] for each in [*tables[-1], column])) > _WIDTH:
+            tables.append(padded[:repeated])
+        tables[-1].append(column)
+    return "\n\n".join(
+        "\n".join("  ".join(line).rstrip() for line in zip(*table, strict=True)) for table in tables
+    )
 
 
 def markdown(rows: list[dict[str, Any]]) -> str:

@@ -1,115 +1,64 @@
-"""The arrays beside a file's channels: where they come from, and how they spread over problems."""
+"""Where an array beside the channels comes from: typed numbers, a variable, or another file."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from deepfp_jax import units
 from deepfp_jax.errors import InputError
-from deepfp_jax.files import formats
-from deepfp_jax.files.layouts import Layout
-from deepfp_jax.system import storage
+from deepfp_jax.files import formats, paths, survey
+from deepfp_jax.files.tree import Contents
 
 
-def read(name: str, given: Any, path: Path, contents: formats.Contents) -> np.ndarray:
-    """`given` is an array, or text: numbers, a variable of the file, or another file."""
+class Given(NamedTuple):
+    values: np.ndarray
+    unit: str | None = None  # as typed
+    origin: str | None = None  # of the file that held it
+
+
+def read(name: str, given: Any, files: Sequence[Contents], besides: str = "numbers") -> Given:
     if not isinstance(given, str | os.PathLike):
-        return np.asarray(given)
-    text = os.fspath(given)
-    if text in contents.variables:
-        return contents.variables[text].read()
-    try:
-        return np.array(text.replace(",", " ").split(), float)
-    except ValueError:
-        if not Path(text).is_file():
+        try:
+            return Given(np.asarray(given))
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(f"{name} is not an array; give numbers of one shape") from None
+    text, flag = os.fspath(given), f"--{name.replace('_', '-')}"
+    if text not in files[0].variables and (typed := units.parse(text)):
+        return Given(typed.values, typed.unit)
+    other = Path(os.path.expanduser(text))
+    if text in files[0].variables or not os.path.isfile(other):
+        try:
+            return _variable(text, files)
+        except paths.Missing:
             raise InputError(
-                f"--{name.replace('_', '-')} {text} is not numbers, a file or a variable; {path} "
-                f"has {contents.listing()}"
+                f"{flag} {text} is not {besides}, a file or a variable; {files[0].path} has "
+                f"{survey.listing_of(files[0])}"
             ) from None
-    other = formats.open_file(Path(text))
-    variable = next(iter(other.variables)) if len(other.variables) == 1 else name
-    with storage.reading(Path(text), name):
-        return other.require(Path(text), variable).read()
-
-
-def per_user(layout: Layout, values: np.ndarray, name: str) -> np.ndarray:
-    """Spreads one value, one per user, or one per user and problem, to `[problem, user]`."""
-    users, batch = layout.users, layout.batch_shape
-    if values.size == 1 or np.squeeze(values).shape == (users,):
-        return np.broadcast_to(values.reshape(-1), (layout.problems, users))
-    grid = (layout.size("cell"), layout.size("user"))
-    if not layout.flat_users:
-        # A square matrix is read in the order that the channel's own axes have.
-        user_first = "user" in layout.axes and layout.axes.index("user") < layout.axes.index("cell")
-        if values.shape[-2:] == grid[::-1] and (user_first or grid[0] != grid[1]):
-            values = values.swapaxes(-2, -1)
-        if values.shape[-2:] == grid:
-            values = values.reshape(*values.shape[:-2], users)
-    stored = sorted(layout.batch_axes)  # In subbands, `freq` has moved to the end.
-    if values.shape[:-1] == tuple(map(layout.length, stored)):
-        values = values.transpose(*map(stored.index, layout.batch_axes), -1)
-    leading = values.shape[:-1]
-    if values.shape[-1] != users or leading != batch[: len(leading)]:
-        per_cell = "" if layout.flat_users else f", {grid}"
+    contents = formats.open_file(other)
+    found = [x for x in survey.rows(contents, survey.whole_file(contents)) if x.array or x.refusal]
+    chosen = found if len(found) == 1 else [x for x in found if x.own_name.lower() == name]
+    if len(chosen) != 1:
         raise InputError(
-            f"{name} has shape {values.shape}; give one value per user: ({users},){per_cell} or "
-            f"{(*batch, users)}"
+            f"{flag} {text} holds {survey.listing(found)}; save one array alone, or name it {name}"
         )
-    values = values.reshape(*leading, *(1,) * (len(batch) - len(leading)), users)
-    return np.broadcast_to(values, (*batch, users)).reshape(-1, users)
+    return Given(paths.array_of(chosen[0]).read(), None, contents.origin)
 
 
-def per_link(layout: Layout, values: np.ndarray, name: str) -> np.ndarray:
-    """`[problem, user, bs]`."""
-    spread = _spread(layout, values, name, ("cell", "user", "bs"))
-    return spread.reshape(layout.problems, layout.users, layout.size("bs"))
-
-
-def per_antenna(layout: Layout, values: np.ndarray, name: str) -> np.ndarray:
-    """`[problem, bs, tx]`. One value per antenna serves every station."""
-    stations, antennas = layout.size("bs"), layout.size("tx")
-    if np.squeeze(values).shape == (antennas,) and values.shape != (stations, 1):
-        return np.broadcast_to(values.reshape(-1), (layout.problems, stations, antennas))
-    return _spread(layout, values, name, ("bs", "tx"))
-
-
-def _spread(layout: Layout, values: np.ndarray, name: str, core: tuple[str, ...]) -> np.ndarray:
-    """`[problem, *core]`. Axes of length 1 may be missing, and they broadcast where present."""
-    sizes = tuple(map(layout.size, core))
-    if values.size == 1:
-        return np.broadcast_to(values.reshape(()), (layout.problems, *sizes))
-    own = [layout.axes.index(axis) for axis in core if axis in layout.axes]
-    target = layout.batch_axes + own
-    for exactly in (True, False):
-        for order in _orders(layout, own):
-            shape = tuple(map(layout.length, order))
-            if exactly and np.squeeze(values).shape == tuple(n for n in shape if n > 1):
-                found = values.reshape(shape)
-            elif not exactly and _broadcasts(values.shape, shape):
-                found = values
-            else:
-                continue
-            missing = [position for position in target if position not in order]
-            found = found.reshape(found.shape + (1,) * len(missing))
-            found = found.transpose([(order + missing).index(position) for position in target])
-            return np.broadcast_to(found, tuple(map(layout.length, target))).reshape(-1, *sizes)
-    least, most = (
-        " ".join(f"{layout.axes[p]}={layout.length(p)}" for p in sorted(axes))
-        for axes in (own, target)
-    )
-    counted = ", with freq counted in subbands" * bool(layout.subband)
-    shapes = " or ".join(f"({shape})" for shape in dict.fromkeys([least, most]))
-    raise InputError(f"{name} has shape {values.shape}; give one number, or {shapes}{counted}")
-
-
-def _orders(layout: Layout, own: list[int]) -> Iterator[list[int]]:
-    """With none, some or all of the batch axes: in the channels' order, then in the library's."""
-    for count in range(len(layout.batch_axes) + 1):
-        yield sorted(layout.batch_axes[:count] + own)
-        yield layout.batch_axes[:count] + own
-
-
-def _broadcasts(given: tuple[int, ...], shape: tuple[int, ...]) -> bool:
-    return len(given) == len(shape) and all(n in (1, m) for n, m in zip(given, shape, strict=True))
+def _variable(text: str, files: Sequence[Contents]) -> Given:
+    """Where several files hold different values, those stack as their channels do."""
+    each = {"": paths.array_of(paths.resolve(files[0], text))}
+    for contents in files[1:]:
+        try:
+            each[str(contents.path)] = paths.array_of(paths.resolve(contents, text))
+        except paths.Missing:
+            each = {"": each[""]}
+            break
+    values = each[""].read()
+    if any(not np.array_equal(array.read(), values) for array in list(each.values())[1:]):
+        values = paths.stack(
+            [(f"{text} in {path or files[0].path}", x) for path, x in each.items()]
+        ).read()
+    return Given(values, None, files[0].origin)

@@ -1,32 +1,31 @@
 """A channel file as problems: its variable, layout, levels, serving cells and conditions."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from deepfp_jax.errors import InputError, require_size
-from deepfp_jax.files import beside, blocks, formats, generated, serving
-from deepfp_jax.files.formats import Region
-from deepfp_jax.files.layouts import choose_layout
-from deepfp_jax.problem import Problem, as_level, require_floors_under_caps
+from deepfp_jax.errors import InputError, require_size, warn
+from deepfp_jax.files import (
+    beside,
+    blocks,
+    formats,
+    generated,
+    serving,
+    settings,
+    spool,
+    stored_channels,
+)
+from deepfp_jax.files.arrays import Region
+from deepfp_jax.files.settings import RATE_BOUNDS
+from deepfp_jax.files.stored_channels import Files
+from deepfp_jax.problem import Problem
 from deepfp_jax.scenarios import estimates
 from deepfp_jax.system import processes
 
-_USUAL_NAMES = ("channels", "channel", "chn", "h")
 _PLAUSIBLE_SNR_DB = (-30, 80)
-_SPREAD = {
-    "weights": beside.per_user,
-    "min_rate": beside.per_user,
-    "max_rate": beside.per_user,
-    "csi_error": beside.per_link,
-    "csi_error_db": beside.per_link,
-    "antenna_power": beside.per_antenna,
-}
-_RATE_BOUNDS = ("min_rate", "max_rate")
+_LEVELS = ("power", "noise")
 
 
 class ChannelFile:
@@ -34,53 +33,68 @@ class ChannelFile:
 
     Opening it reads it once, a block at a time, to find bad values and the serving cells.
     If `shared`, every process of the run opens it, and each reads only its own `share`.
-    The other keywords are weights and conditions, kept in `arrays` with the problem as first axis.
+    If `singly`, it is made ready for reading one problem at a time.
+    The other keywords are levels, and the weights and conditions that are kept in `arrays`.
     """
 
     def __init__(
         self,
-        path: Path,
+        files: Files,
         *,
-        power: Any = None,
-        noise: Any = None,
         variable: str | None = None,
         layout: str | None = None,
+        conjugate: bool | None = None,
+        pick_users: Any = None,
         serving: Any = None,
         subband: int | None = None,
         observe: Callable[[int, int], None] = lambda done, total: None,
         shared: bool = False,
-        **arrays: Any,
+        singly: bool = False,
+        **given: Any,
     ) -> None:
-        self.path, self._shared = path, shared and processes.place()[1] > 1
-        self._contents = contents = formats.open_file(path, in_parts=self._shared)
-        stored = generated.stored_settings(path, contents)
-        self.name = variable or stored.get("variable") or _find_channels(path, contents)
-        self._array = contents.require(path, self.name)
-        self.layout = shape = choose_layout(
-            layout or stored.get("layout"), self._array.shape, contents.origin, self.name
-        ).in_subbands(subband)
+        self.paths = stored_channels.file_paths(files)
+        self._shared = shared and processes.place()[1] > 1
+        self._files = [formats.open_file(path, in_parts=self._shared) for path in self.paths]
+        stored = generated.stored_settings(self._files)
+        given = {name: value for name, value in given.items() if value is not None}
+        taken = [text for text in (serving, *given.values()) if isinstance(text, str)]
+        found = stored_channels.find(
+            self._files, variable or stored.get("variable"), layout or stored.get("layout"), taken
+        )
+        found = stored_channels.conjugated(stored_channels.picked(found, pick_users), conjugate)
+        self.name, self.layout = found.name, found.layout.in_subbands(subband)
+        shape = self.layout
         antennas = (shape.size("rx"), shape.size("tx"), min(subband or 1, shape.size("freq")))
-        require_size(shape.users, shape.size("bs"), *antennas)
+        cure = "choose some users with --pick-users" if shape.flat_users else "split the network"
+        require_size(shape.users, shape.size("bs"), *antennas, cure)
         self.share = processes.share_of(shape.problems) if shared else range(shape.problems)
-        self.power: Any = stored.get("power") if power is None else power
-        self.noise: Any = stored.get("noise") if noise is None else noise
-        if self.power is None or self.noise is None:
+        given |= {n: stored.get(n) for n in _LEVELS if not {n, f"{n}_dbm"} & set(given)}
+        if any(value is None for value in given.values()):
             raise InputError(
-                f"{path} does not say its power and noise; give both, such as --power-dbm 20 "
-                "--noise-dbm -80, or linear values as power and noise"
+                f"{self.where} does not say its power and noise; give both, such as --power-dbm 20 "
+                "--noise-dbm -80, or linear values or variables as power and noise"
             )
-        if np.ndim(self.noise) or np.shape(self.power) not in ((), (shape.size("bs"),)):
-            raise InputError("for a file, give one noise, and one power or one per base station")
-        self.arrays = self._read_arrays(arrays)
+        # These are checked before the long read of the channels.
+        self.power, noise, self.arrays = settings.read(self._files, shape, given)
+        _, usual = next(blocks.parts(shape, range(1 if singly else shape.problems), padding=1))
+        self._array = spool.if_scattered(
+            found.array, shape.batch_axes, next(blocks.regions(shape, usual))
+        )
         gains = self._link_gains(observe)
         if "csi_error_db" in self.arrays:
             self.arrays["csi_error"] = gains * estimates.from_db(self.arrays.pop("csi_error_db"))
         self.placement, self.serving_rule = self._place(serving, gains)
         cells, slots = self.placement.cells, self.placement.slots
         require_size(cells * slots, cells, *antennas)
-        own_gains = np.take_along_axis(gains, self.placement.cell[..., None], -1)[..., 0]
+        own_gains = self.placement.served(gains)
+        self.noise = self.placement.served(noise) if np.ndim(noise) else noise
         self.has_channel = own_gains > 0
         self.median_snr_db = self._median_snr_db(own_gains)
+
+    @property
+    def where(self) -> str:
+        more = len(self.paths) - 1
+        return f"{self.paths[0]}" + f" and {more} more" * bool(more)
 
     def blocks(self) -> Iterator[tuple[int, np.ndarray, Problem]]:
         """This process's problems, a bounded amount at a time.
@@ -106,7 +120,7 @@ class ChannelFile:
 
     def rate_bounds(self, numbers: np.ndarray) -> dict[str, Any]:
         """The floors and caps of these problems, as `solve` takes them."""
-        given = (name for name in _RATE_BOUNDS if name in self.arrays)
+        given = (name for name in RATE_BOUNDS if name in self.arrays)
         return {name: self._on_grid(self.arrays[name][numbers], numbers) for name in given}
 
     def _parts(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
@@ -120,22 +134,22 @@ class ChannelFile:
                 numbers = np.arange(first, first := first + math.prod(shape)).reshape(shape)
                 yield begin, numbers, links
 
-    def _read(self, region: Region) -> np.ndarray:
-        block = self._array.read(region[: len(self._array.shape)])
-        return block.reshape(block.shape + (1,) * (len(region) - block.ndim))
-
     def _links(self, region: Region) -> np.ndarray:
-        return self.layout.to_links(self._read(region))
+        return self.layout.to_links(self._array.read(region))
 
     def _problem(self, links: np.ndarray, numbers: np.ndarray) -> Problem:
         subband, owners = self.layout.subband, numbers
         if subband:
             owners = numbers[..., np.arange(links.shape[-5]) // subband]
-        taken = {name: x[numbers] for name, x in self.arrays.items() if name not in _RATE_BOUNDS}
+        taken = {name: x[numbers] for name, x in self.arrays.items() if name not in RATE_BOUNDS}
         for name in {"weights", "csi_error"} & set(taken):
             taken[name] = self._on_grid(taken[name], numbers)
         channels = self._on_grid(links, owners)
-        return Problem(channels, self.power, self.noise, subband=subband, **taken)
+        power, noise = self.power[numbers] if np.ndim(self.power) == 2 else self.power, self.noise
+        if np.ndim(noise):  # An empty slot needs some noise too.
+            noise = self._on_grid(noise[numbers], numbers)
+            noise = np.where(noise > 0, noise, noise.max())
+        return Problem(channels, power, noise, subband=subband, **taken)
 
     def _on_grid(self, values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         """`[*numbers.shape, user, ...]` with a cell and a slot in place of the user."""
@@ -149,7 +163,7 @@ class ChannelFile:
         gains = [np.empty((0, layout.users, layout.size("bs")))]
         for _, part in blocks.parts(layout, self.share, padding=1):
             for region in blocks.regions(layout, part):
-                block = self._read(region)
+                block = self._array.read(region)
                 self._require_finite(block, region)
                 means = estimates.mean_gains(layout.to_links(block), layout.subband)
                 gains.append(means.reshape(-1, *means.shape[-2:]))
@@ -160,9 +174,13 @@ class ChannelFile:
     def _require_finite(self, block: np.ndarray, region: Region) -> None:
         if not np.isfinite(block).all():
             place = np.argwhere(~np.isfinite(block))[0]
-            index = tuple((place + [part.start or 0 for part in region]).tolist())
+            places = (place + [part.start or 0 for part in region]).tolist()
+            if picked := self.layout.picked:
+                axis = self.layout.axes.index("user")
+                places[axis] = picked[0][places[axis]]
+            index = tuple(places)
             raise InputError(
-                f"{self.name} in {self.path} holds {block[tuple(place)]} at index {index} "
+                f"{self.name} in {self.where} holds {block[tuple(place)]} at index {index} "
                 f"({' '.join(self.layout.axes)}, from 0); replace it, with 0 for no path"
             )
 
@@ -172,70 +190,32 @@ class ChannelFile:
             if rule is not None:
                 raise InputError("the cell axis already says who serves; drop --serving")
             cell, words = serving.in_blocks(layout), "the cell axis"
-        elif rule is not None and not isinstance(rule, str):
-            values = beside.per_user(layout, np.asarray(rule), "serving")
-            cell, words = serving.listed(layout, values, 0, "serving"), "a list"
-        elif rule in (None, "strongest"):
+        elif rule is None or self._is_rule(rule, "strongest"):
             cell, words = serving.strongest(layout, gains), "strongest"
-        elif rule == "blocks":
+        elif self._is_rule(rule, "blocks"):
             cell, words = serving.in_blocks(layout), "blocks"
         else:
-            if rule not in self._contents.variables:
-                raise InputError(
-                    f"--serving {rule} is not strongest, blocks or a variable; {self.path} has "
-                    f"{self._contents.listing()}"
-                )
-            values = beside.per_user(layout, self._contents.variables[rule].read(), rule)
-            first = int(self._contents.origin == "matlab" and not (values == 0).any())
-            cell = serving.listed(layout, values, first, rule)
-            words = f"variable {rule}, counted from {first}"
+            given = beside.read("serving", rule, self._files, "strongest, blocks, numbers")
+            cell, words = serving.from_array(
+                layout, given, str(rule) if given.origin else "serving"
+            )
         return serving.place_users(cell, layout.size("bs")), words
 
-    def _read_arrays(self, given: dict[str, Any]) -> dict[str, np.ndarray]:
-        """Their values are checked here, before the long read of the channels."""
-        given = {"weights": 1.0} | {name: x for name, x in given.items() if x is not None}
-        if {"csi_error", "csi_error_db"} <= set(given):
-            raise InputError("both --csi-error and --csi-error-db were given; keep one")
-        arrays = {}
-        for name, source in given.items():
-            values = beside.read(name, source, self.path, self._contents)
-            checked = estimates.from_db(values) if name == "csi_error_db" else values
-            as_level(name, checked)
-            arrays[name] = _SPREAD[name](self.layout, values, name)
-        as_level("power", self.power)
-        as_level("noise", self.noise)
-        if set(_RATE_BOUNDS) <= set(arrays):
-            require_floors_under_caps(arrays["min_rate"], arrays["max_rate"])
-        return arrays
+    def _is_rule(self, given: Any, rule: str) -> bool:
+        if not isinstance(given, str):
+            return False
+        return given == rule or (
+            given.strip().lower() == rule and given not in self._files[0].variables
+        )
 
     def _median_snr_db(self, own_gains: np.ndarray) -> float:
         """Of the serving links that exist, per antenna pair and at full power."""
-        power = np.broadcast_to(self.power, self.placement.cells)[self.placement.cell]
+        power = self.placement.served(np.atleast_2d(self.power)[:, None])
         snr = own_gains * power / self.noise
         median = 10 * math.log10(np.median(snr[snr > 0])) if snr.any() else -math.inf
         if not _PLAUSIBLE_SNR_DB[0] <= median <= _PLAUSIBLE_SNR_DB[1]:
-            warnings.warn(
+            warn(
                 f"a median SNR of {median:.0f} dB points to a mistake in units: check dBm against "
-                "linear values, and that the channels are amplitudes with path loss included",
-                RuntimeWarning,
-                stacklevel=4,
+                "linear values, and that the channels are amplitudes with path loss included"
             )
         return median
-
-
-def _find_channels(path: Path, contents: formats.Contents) -> str:
-    variables = contents.variables
-    several_axes = [n for n, v in variables.items() if sum(size > 1 for size in v.shape) > 1]
-    usual = [
-        n for n in variables if n.lower() in _USUAL_NAMES and math.prod(variables[n].shape) > 1
-    ]
-    many_axes = [name for name in several_axes if len(variables[name].shape) > 2]
-    for candidates in (list(variables), many_axes, usual, several_axes):
-        if len(candidates) == 1 and (candidates[0] in many_axes or not contents.pickled):
-            return candidates[0]
-    if contents.pickled and not many_axes:
-        return contents.pickled[0]
-    raise InputError(
-        f"cannot tell which array in {path} holds the channels (numeric arrays: "
-        f"{contents.listing()}); name it with --variable, or save it outside any struct or cell"
-    )

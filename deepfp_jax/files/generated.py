@@ -2,14 +2,15 @@
 
 import dataclasses
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from deepfp_jax.errors import require_count
-from deepfp_jax.files.formats import Contents
+from deepfp_jax.files import paths
+from deepfp_jax.files.tree import Contents
 from deepfp_jax.scenarios import estimates
 from deepfp_jax.scenarios.band import Band
 from deepfp_jax.scenarios.draws import Split, generator
@@ -84,14 +85,23 @@ def write(
     return shape
 
 
-def stored_settings(path: Path, contents: Contents) -> dict[str, Any]:
-    """The variable, layout, power and noise of a generated file; nothing for any other."""
+def stored_settings(files: Sequence[Contents]) -> dict[str, Any]:
+    """The variable, layout, power and noise of generated files that agree; nothing for others."""
+    first, *others = map(_settings_of, files)
+    if not others or not first:
+        return first
+    agreed = {name: x for name, x in first.items() if all(o.get(name) == x for o in others)}
+    return agreed | ({"layout": f"batch {first['layout']}"} if "layout" in agreed else {})
+
+
+def _settings_of(contents: Contents) -> dict[str, Any]:
     if _VERSION_NAME not in contents.variables:
         return {}
+    path = contents.path
 
     def number(name: str) -> float:
         with storage.reading(path, "generated channels"):
-            return float(contents.require(path, name).read().item())
+            return float(paths.array_of(paths.resolve(contents, name)).read().item())
 
     storage.require_version(path, int(number(_VERSION_NAME)), FORMAT_VERSION)
     layout = layout_of(has_band="subcarriers" in contents.variables)

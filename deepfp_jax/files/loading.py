@@ -1,13 +1,12 @@
 """`load_channels`: a whole file as one `Problem`."""
 
 import dataclasses
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from deepfp_jax.files.channel_file import ChannelFile
+from deepfp_jax.files.stored_channels import Files
 from deepfp_jax.problem import Problem
 
 
@@ -34,12 +33,14 @@ class Channels:
 
 
 def load_channels(
-    path: str | os.PathLike,
+    path: Files,
     *,
     power: Any = None,
-    noise: float | None = None,
+    noise: Any = None,
     variable: str | None = None,
     layout: str | None = None,
+    conjugate: bool | None = None,
+    pick_users: Any = None,
     serving: Any = None,
     weights: Any = None,
     subband: int | None = None,
@@ -47,17 +48,21 @@ def load_channels(
     csi_error_db: Any = None,
     antenna_power: Any = None,
 ) -> Channels:
-    """Reads a whole `.npy`, `.npz`, `.mat` or HDF5 file. The options are those of `deepfp solve`.
+    """Reads a whole file, or several that stack. The options are those of `deepfp solve`.
 
-    Levels are linear. `serving` (cells from 0), `weights`, `csi_error` and `antenna_power` may also
-    be arrays, with the file's order of users. With `subband`, `freq` becomes the last leading axis.
+    The model is y = H x. Levels are linear, or text such as "20 dBm" or a variable's name. They,
+    `serving` (cells from 0, or a mask), `weights`, `csi_error` and `antenna_power` may be arrays,
+    in the channels' order of axes and users. With `subband`, `freq` becomes the last leading axis.
+    A guess that may be wrong gives a `RuntimeWarning`.
     """
     file = ChannelFile(
-        Path(path),
+        path,
         power=power,
         noise=noise,
         variable=variable,
         layout=layout,
+        conjugate=conjugate,
+        pick_users=pick_users,
         serving=serving,
         weights=weights,
         subband=subband,

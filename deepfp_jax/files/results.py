@@ -17,7 +17,7 @@ from deepfp_jax.solving.planning import choose_streams
 from deepfp_jax.system import processes, storage
 
 FORMAT_VERSION = 2
-# A result with no condition holds nothing that version 2 added, so older readers still take it.
+# A plain result holds nothing that version 2 added, so older readers still take it.
 _PLAIN_VERSION = 1
 SUFFIXES = (".npz", ".mat")
 
@@ -60,8 +60,13 @@ def solve_file(
         observe(int(flat[-1]) + 1 - share.start, len(share))
     results = {name: processes.gather(x, layout.problems) for name, x in results.items()}
     users = results["rates"].shape[1:]
-    for name, x in file.arrays.items():
-        core = x.shape[1:] if name == "antenna_power" else users + x.shape[2:]
+    levels = {
+        name: x for name, x in {"power": file.power, "noise": file.noise}.items() if np.ndim(x)
+    }
+    if "power" in levels:
+        levels["power"] = np.broadcast_to(file.power, (layout.problems, layout.size("bs")))
+    for name, x in (file.arrays | levels).items():
+        core = x.shape[1:] if name.endswith("power") else users + x.shape[2:]
         results[name] = x.astype(float).reshape(-1, *core)
     return {name: x.reshape(layout.batch_shape + x.shape[1:]) for name, x in results.items()}
 
@@ -80,15 +85,25 @@ def write(
     first = int(path.suffix.lower() == ".mat")
     settings = {
         "method": registry.canonical(method),
-        "power": file.power,
-        "noise": file.noise,
+        **{name: getattr(file, name) for name in ("power", "noise") if name not in results},
         "streams": results["beamformers"].shape[-1],
         "layout": " ".join(file.layout.axes),
     }
-    source = {"file": str(file.path), "variable": file.name, "serving": file.serving_rule}
-    counted = {name: results[name] + first for name in ("serving", "slot") if name in results}
+    files = [str(path) for path in file.paths]
+    source = {"file": files[0], "variable": file.name, "serving": file.serving_rule}
+    added = {"files": files} if len(files) > 1 else {}
+    counted: dict[str, Any] = {
+        name: results[name] + first for name in ("serving", "slot") if name in results
+    }
+    if file.layout.picked:
+        counted["picked_users"] = np.array(file.layout.picked[0]) + first
+    if file.layout.conjugate:
+        settings["conjugate"] = True
     plain = (
         set(file.arrays) == {"weights"} and not file.layout.subband and "objective" not in options
+    )
+    plain &= not (
+        added or file.layout.picked or file.layout.conjugate or {"power", "noise"} & set(results)
     )
     if not plain:
         settings["subband"] = file.layout.subband or 1
@@ -96,6 +111,6 @@ def write(
     header = {
         "format_version": _PLAIN_VERSION if plain else FORMAT_VERSION,
         "index_base": first,
-        "settings": json.dumps(options | settings | source, default=str),
+        "settings": json.dumps(options | settings | source | added, default=str),
     }
     storage.write_arrays(path, results | counted | settings | header)

@@ -1,10 +1,12 @@
 """Which cell serves each user of a flat user axis, and the padded grid that this gives."""
 
-from typing import NamedTuple
+import contextlib
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from deepfp_jax.errors import InputError
+from deepfp_jax.errors import InputError, warn
+from deepfp_jax.files import beside, spreading
 from deepfp_jax.files.layouts import Layout
 from deepfp_jax.solution import Values
 
@@ -19,6 +21,11 @@ class Placement(NamedTuple):
 
     def of(self, problems: np.ndarray) -> "Placement":
         return self._replace(cell=self.cell[problems], slot=self.slot[problems])
+
+    def served(self, values: np.ndarray) -> np.ndarray:
+        """Of `[problem, user, bs]`, or what broadcasts to that, each user's own station's."""
+        values = np.broadcast_to(values, (*self.cell.shape, self.cells))
+        return np.take_along_axis(values, self.cell[..., None], -1)[..., 0]
 
     def to_grid(self, values: np.ndarray) -> np.ndarray:
         """`[problem, user, ...]` to `[problem, cell, slot, ...]`."""
@@ -69,3 +76,58 @@ def listed(layout: Layout, values: np.ndarray, first: int, name: str) -> np.ndar
             f"from {first} to {last}"
         )
     return values.real.astype(np.int64) - first
+
+
+def from_array(layout: Layout, given: beside.Given, name: str) -> tuple[np.ndarray, str]:
+    """Each user's cell, from a list of cells or from a mask, and how that was understood."""
+    values = given.values
+    if values.dtype.kind not in "biufc" or given.unit:
+        raise InputError(f"{name} is not numbers; give each user's cell, or a mask")
+    first = int(given.origin == "matlab" and not (values == 0).any())
+    is_binary = bool(np.isin(values, (0, 1)).all())
+    as_list = as_mask = None
+    try:
+        as_list = listed(layout, spreading.per_user(layout, values, name), first, name)
+    except InputError:
+        if not is_binary:
+            raise
+    try:
+        as_mask = _masked(layout, values, name) if is_binary else None
+    except InputError:
+        if as_list is None:
+            raise
+    if as_list is not None and (as_mask is None or np.array_equal(as_list, as_mask)):
+        return as_list, f"{'variable ' * bool(given.origin)}{name}, counted from {first}"
+    if as_list is not None:
+        warn(f"{name} was read as a mask, but it also fits as each problem's list of cells")
+    return cast(np.ndarray, as_mask), f"the mask {name}"
+
+
+def _masked(layout: Layout, values: np.ndarray, name: str) -> np.ndarray:
+    """A mask is station by user or the reverse, whichever gives every user one station."""
+    masks = []
+    for form in (
+        values,
+        *([values.swapaxes(a, a + 1) for a in (0, -2)] if values.ndim > 1 else []),
+    ):
+        with contextlib.suppress(InputError):
+            masks.append(spreading.per_link(layout, form, name) != 0)
+    if not masks:
+        raise InputError(
+            f"{name} has shape {values.shape}; give each user's cell, ({layout.users},), or a "
+            f"station-by-user mask, {layout.size('bs'), layout.users}"
+        )
+    cells = [mask.argmax(-1) for mask in masks if (mask.sum(-1) == 1).all()]
+    if not cells:
+        counts = masks[0].sum(-1)
+        place = tuple(np.argwhere(counts != 1)[0])
+        raise InputError(
+            f"the mask {name} gives user {place[1]} (from 0) {counts[place]} stations; each user "
+            "needs exactly one, and weight 0 if it is not to be served"
+        )
+    if values.ndim == 2 and any(not np.array_equal(other, cells[0]) for other in cells):
+        warn(
+            f"the mask {name} is square, and was read in the channels' order of axes; "
+            "list each user's cell to be sure"
+        )
+    return cells[0]

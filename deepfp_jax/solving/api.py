@@ -74,8 +74,8 @@ def solve(
       InputError: for arguments that cannot be served, with the cause and the cure.
     """
     checking.require_problem(problem)
-    checking.require_precision(precision)
-    require_choice("objective", objective, objectives.NAMES)
+    precision = checking.precision(precision)
+    objective = require_choice("objective", objective, objectives.NAMES)
     bounds = checking.rate_bounds(problem, min_rate, max_rate)
     shared = Shared(key=checking.key_data(key), tol=checking.tolerance(tol))
 

@@ -18,9 +18,8 @@ def require_problem(problem: object) -> None:
         )
 
 
-def require_precision(precision: str | None) -> None:
-    if precision is not None:
-        require_choice("precision", precision, ("single", "double"))
+def precision(name: str | None) -> str | None:
+    return None if name is None else require_choice("precision", name, ("single", "double"))
 
 
 def key_data(key: int | jax.Array | None) -> Values:

@@ -91,8 +91,7 @@ def make_plan(
         raise InputError(f"{starts:,} starts would never end; give at most {_MOST_STARTS:,}")
     start, given = None, None
     if isinstance(init, str):
-        require_choice("init", init, ("matched", "random"))
-        start = init
+        start = require_choice("init", init, ("matched", "random"))
     elif init is not None:
         start, given = "given", as_beamformers("init", init, problem)
         if streams not in (None, given.shape[-1]):
@@ -152,5 +151,4 @@ def _require_served(name: str, asked: list[str]) -> None:
 def _bounded_fastfp(name: str, bound: str) -> Method:
     if name != "fastfp":
         raise InputError(f"bound is an option of fastfp, not of {name}; leave it out")
-    require_choice("bound", bound, BOUNDS)
-    return BOUNDS[bound]
+    return BOUNDS[require_choice("bound", bound, BOUNDS)]

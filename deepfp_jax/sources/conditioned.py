@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from deepfp_jax import units
 from deepfp_jax.errors import InputError
 from deepfp_jax.problem import Problem, as_level
 from deepfp_jax.scenarios import estimates
@@ -13,7 +14,7 @@ from deepfp_jax.scenarios.draws import Split, generator
 from deepfp_jax.scenarios.estimates import Estimator
 from deepfp_jax.sources.base import Case, Source
 from deepfp_jax.sources.file_source import FileSource
-from deepfp_jax.sources.options import ConditionOptions
+from deepfp_jax.sources.options import ConditionOptions, single_values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,14 +76,5 @@ class Conditioned:
         if isinstance(self.inner, FileSource):  # The file has read them.
             bounds = self.inner.file.rate_bounds(self.inner.numbers(split, indices))
             return bounds | {"csi_error": plain.csi_error, "antenna_power": plain.antenna_power}
-        return {name: _number(name, text) for name, text in self.conditions.arrays().items()}
-
-
-def _number(name: str, text: str | float) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        flag = name.replace("_", "-")
-        raise InputError(
-            f"--{flag} {text} is not a number; a scenario takes one, and arrays need --data"
-        ) from None
+        typed = single_values(self.conditions.arrays())
+        return {name: float(units.linear(np.array(x), unit)) for name, (x, unit) in typed.items()}

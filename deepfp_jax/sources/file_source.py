@@ -2,37 +2,55 @@
 
 import functools
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from deepfp_jax.errors import InputError
 from deepfp_jax.files.channel_file import ChannelFile
+from deepfp_jax.files.stored_channels import Files
 from deepfp_jax.problem import Problem
 from deepfp_jax.scenarios.draws import Split
-from deepfp_jax.sources.options import ConditionOptions, FileOptions, LevelOptions
+from deepfp_jax.sources.options import ConditionOptions, FileOptions, LevelOptions, given
 from deepfp_jax.system import terminal
 
 
 def open_with_options(
-    path: Path, levels: LevelOptions, options: FileOptions, conditions: ConditionOptions
+    files: Files,
+    levels: LevelOptions,
+    options: FileOptions,
+    conditions: ConditionOptions,
+    singly: bool = False,
 ) -> ChannelFile:
-    settings: dict[str, Any] = vars(options) | conditions.arrays() | {"subband": conditions.subband}
+    settings = given(options) | given(levels) | conditions.arrays()
     with terminal.progress("checking") as observe:
-        power, noise = levels.linear("power"), levels.linear("noise")
-        return ChannelFile(path, power=power, noise=noise, observe=observe, shared=True, **settings)
+        return ChannelFile(
+            files,
+            subband=conditions.subband,
+            observe=observe,
+            shared=True,
+            singly=singly,
+            **settings,
+        )
 
 
 def describe(file: ChannelFile) -> str:
     """How the file was understood, for the user to check."""
+    layout = file.layout
+    picked = f" ({layout.users} of {layout.picked[1]:,} users)" if layout.picked else ""
+    taken = "the conjugate of what is stored" if layout.conjugate else "as stored"
     return (
-        f"Read {file.name} from {file.path}\n"
-        f"Layout: {file.layout}\n"
+        f"Read {file.name} from {file.where}\n"
+        f"Layout: {layout}{picked}\n"
+        f"Model: y = H x, with H {taken}\n"
         f"Serving cells: {file.serving_rule}; up to {file.placement.slots} users in a cell\n"
         f"Median SNR: {file.median_snr_db:.1f} dB per antenna pair "
-        f"(power {file.power:g}, noise {file.noise:g})"
+        f"(power {_span(file.power)}, noise {_span(file.noise)})"
     )
+
+
+def _span(levels: Any) -> str:
+    return " to ".join(dict.fromkeys(f"{level:g}" for level in (np.min(levels), np.max(levels))))
 
 
 class FileSource:
@@ -52,7 +70,7 @@ class FileSource:
         if not divided:
             return
         if count < 3:
-            raise InputError(f"{file.path} has {count} problems; splitting it needs at least 3")
+            raise InputError(f"{file.where} has {count} problems; splitting it needs at least 3")
         groups = first if (first := file.layout.batch_shape[0]) >= 3 else count
         held = max(groups // 10, 1) * (count // groups)
         self._ranges = {

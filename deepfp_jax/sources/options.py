@@ -4,10 +4,12 @@ import dataclasses
 from pathlib import Path
 from typing import Any, Literal
 
+from deepfp_jax import units
 from deepfp_jax.errors import InputError
+from deepfp_jax.files.stored_channels import file_paths
 from deepfp_jax.scenarios.band import Band
 from deepfp_jax.scenarios.estimates import Estimator
-from deepfp_jax.scenarios.hexagonal import PRESETS, Scenario, from_dbm
+from deepfp_jax.scenarios.hexagonal import PRESETS, Scenario
 
 MIXED = ("mixed", "mixed-conditions")
 
@@ -55,42 +57,49 @@ class ScenarioOptions:
 class LevelOptions:
     """Power and noise. A file needs both, unless `deepfp generate` wrote it."""
 
-    power_dbm: float | None = None
-    """Budget of each base station, in dBm (20 in the scenarios)."""
-    noise_dbm: float | None = None
-    """Noise per receive antenna, in dBm (paper -80, paper-text -90)."""
-    power: float | None = None
-    """The budget in linear units, in place of --power-dbm."""
-    noise: float | None = None
-    """The noise in the unit of --power, in place of --noise-dbm."""
-
-    def linear(self, name: Literal["power", "noise"]) -> float | None:
-        """Milliwatts, if it was given in dBm."""
-        return _linear(self, name)
+    power_dbm: float | str | None = None
+    """The budget of a base station (20 in the scenarios). With a file it may be one per station:
+    numbers with commas, a variable or another file."""
+    noise_dbm: float | str | None = None
+    """Noise per receive antenna (paper -80, paper-text -90). With a file it may be one per user."""
+    power: float | str | None = None
+    """In place of --power-dbm: linear, or with a unit such as 40W, 100mW or 20dBm."""
+    noise: float | str | None = None
+    """In place of --noise-dbm: in the unit of --power, or with its own."""
 
     def in_dbm(self) -> dict[str, Any]:
-        if self.power is not None or self.noise is not None:
-            raise InputError("scenarios take levels in dBm; use --power-dbm and --noise-dbm")
-        return given(self)
+        """For a scenario."""
+        levels = {}
+        for name, (value, unit) in single_values(given(self)).items():
+            if not units.is_absolute(unit):
+                raise InputError("scenarios take levels in dBm; use --power-dbm and --noise-dbm")
+            levels[f"{name}_dbm"] = units.in_dbm(value, unit)
+        return levels
 
 
 @dataclasses.dataclass(frozen=True)
 class FileOptions:
-    """How to read a channel file."""
+    """How to read a channel file. `deepfp inspect FILE` suggests these."""
 
     variable: str | None = None
-    """The variable that holds the channels, if the file has several candidates."""
+    """The channels, if several variables could be: H, sim.H, H{2}, Hr+1j*Hi, or bs0,bs1."""
     layout: str | None = None
-    """Axis names such as "rx tx user bs", or native, deepfp-matlab, sionna, sionna-rt, deepmimo."""
+    """Axis names such as "rx tx user bs" or "(user rx=2) tx", or native, deepfp-matlab, sionna,
+    sionna-rt or deepmimo."""
+    conjugate: bool | None = None
+    """For code that writes the received signal as h' * w. Ours is y = H x."""
+    pick_users: str | None = None
+    """Only these users, from 0: numbers with commas, or START:STOP:STEP."""
     serving: str | None = None
-    """For a flat user axis: strongest (default), blocks, or a variable with each user's cell."""
+    """For a flat user axis: strongest (default), blocks, each user's cell, or a station-by-user
+    mask."""
     weights: str | None = None
-    """User weights: numbers separated by commas, a variable in the file, or another file."""
+    """User weights: numbers with commas, a variable in the file, or another file."""
 
 
 @dataclasses.dataclass(frozen=True)
 class ConditionOptions:
-    """Real networks. With a file, an array is numbers with commas, a variable or another file."""
+    """Real networks. An array is numbers with commas, a variable or another file."""
 
     subband: int | None = None
     """Each run of this many subcarriers along the freq axis shares its beamformers."""
@@ -100,8 +109,8 @@ class ConditionOptions:
     """The same in dB relative to each link's mean gain, such as -10."""
     antenna_power: str | None = None
     """A limit beside the budget, in the unit of --power or in mW: one, or one per antenna."""
-    antenna_power_dbm: float | None = None
-    """One limit for every antenna, in dBm."""
+    antenna_power_dbm: float | str | None = None
+    """The same in dBm."""
     objective: Literal["sum-rate", "proportional-fair", "max-min"] | None = None
     """What to maximise (sum-rate)."""
     min_rate: str | None = None
@@ -111,10 +120,7 @@ class ConditionOptions:
 
     def arrays(self) -> dict[str, Any]:
         """Those that were given, as text or numbers."""
-        values = {name: getattr(self, name) for name in ("csi_error", "csi_error_db")}
-        values |= {"min_rate": self.min_rate, "max_rate": self.max_rate}
-        values["antenna_power"] = _linear(self, "antenna_power")
-        return {name: value for name, value in values.items() if value is not None}
+        return {n: x for n, x in given(self).items() if n not in ("subband", "objective")}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,13 +161,17 @@ class EstimateOptions:
 class ChannelOptions:
     """Where the problems come from."""
 
-    data: Path | None = None
-    """A channel file, in place of a scenario."""
+    data: tuple[Path, ...] | None = None
+    """A channel file in place of a scenario, or several that stack along a new first axis."""
     streams: int | None = None
     """Streams per user (2, or fewer if the antennas are)."""
     simulated: ScenarioOptions = dataclasses.field(default_factory=ScenarioOptions)
     levels: LevelOptions = dataclasses.field(default_factory=LevelOptions)
     file: FileOptions = dataclasses.field(default_factory=FileOptions)
+
+    def files(self) -> list[str]:
+        """As absolute paths."""
+        return [] if self.data is None else [str(path.absolute()) for path in file_paths(self.data)]
 
 
 def given(options: Any) -> dict[str, Any]:
@@ -170,6 +180,8 @@ def given(options: Any) -> dict[str, Any]:
     for name, value in vars(options).items():
         if dataclasses.is_dataclass(value):
             values |= given(value)
+        elif isinstance(value, tuple | list):
+            values[name] = [str(x) for x in value] if len(value) > 1 else str(value[0])
         elif value is not None:
             values[name] = str(value) if isinstance(value, Path) else value
     return values
@@ -186,7 +198,12 @@ def with_values(options: Any, values: dict[str, Any]) -> Any:
 
 
 def as_flags(values: dict[str, Any]) -> list[str]:
-    return [w for name, v in values.items() for w in (f"--{name.replace('_', '-')}", str(v))]
+    words = []
+    for name, value in values.items():
+        words.append(f"--{'no-' * (value is False)}{name.replace('_', '-')}")
+        if not isinstance(value, bool):
+            words += map(str, value if isinstance(value, list) else [value])
+    return words
 
 
 def refuse(options: Any, reason: str, cure: str = "leave it out") -> None:
@@ -195,9 +212,17 @@ def refuse(options: Any, reason: str, cure: str = "leave it out") -> None:
         raise InputError(f"{flags[0]} has no effect {reason}; {cure}")
 
 
-def _linear(options: Any, name: str) -> Any:
-    dbm, value = getattr(options, f"{name}_dbm"), getattr(options, name)
-    if dbm is not None and value is not None:
-        flag = name.replace("_", "-")
-        raise InputError(f"both --{flag} and --{flag}-dbm were given; keep one")
-    return value if dbm is None else from_dbm(dbm)
+def single_values(values: dict[str, Any]) -> dict[str, tuple[float, str | None]]:
+    """Each as one number and its unit, by its name without `_dbm`."""
+    units.require_one_of_each(values)
+    found = {}
+    for flag, text in values.items():
+        typed = units.parse(str(text))
+        if typed is None or typed.values.size != 1:
+            raise InputError(
+                f"{' '.join(as_flags({flag: text}))} is not a number; a scenario takes one, and "
+                "arrays need --data"
+            )
+        name, unit = units.meant(flag, typed.unit)
+        found[name] = (float(typed.values[0]), unit)
+    return found

@@ -1,7 +1,5 @@
 """From the user's channel options to sources of problems."""
 
-from pathlib import Path
-
 from deepfp_jax.errors import require_count
 from deepfp_jax.scenarios import mixed, mixed_conditions
 from deepfp_jax.sources.base import Source
@@ -48,7 +46,9 @@ def select(
     else:
         refuse(options.simulated, "with --data")
         refuse(band, "with --data")
-        file = open_with_options(Path(options.data), options.levels, options.file, conditions)
+        file = open_with_options(
+            options.data, options.levels, options.file, conditions, singly=True
+        )
         terminal.say(describe(file))
         source = FileSource(file, options.streams, split_file)
     if estimator or given(conditions):

@@ -132,6 +132,8 @@ def reading(path: Path, what: str) -> Iterator[None]:
         raise
     except FileNotFoundError:
         raise InputError(f"{path} is missing, or a part of it is; check the path") from None
+    except PermissionError:
+        raise InputError(f"you may not read {path}; check its permissions") from None
     except Exception as error:
         if shortages.lacks_memory(error):
             raise
@@ -140,6 +142,10 @@ def reading(path: Path, what: str) -> Iterator[None]:
             f"cannot read {path} as {what} ({cause}); it may be truncated or damaged, so copy or "
             "write it again"
         ) from None
+
+
+def truncated(path: Path) -> InputError:
+    return InputError(f"{path} is truncated: its header promises more; copy it again")
 
 
 @contextlib.contextmanager

@@ -14,7 +14,9 @@ import orbax.checkpoint as ocp
 
 from deepfp_jax.algorithms.base import Params
 from deepfp_jax.system import storage
-from deepfp_jax.training.run_folder import CHECKPOINTS, FORMAT_VERSION
+from deepfp_jax.training.run_folder import CHECKPOINTS
+
+FORMAT_VERSION = 1
 
 
 class State(NamedTuple):

@@ -3,7 +3,7 @@
 import dataclasses
 import shlex
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from deepfp_jax.algorithms import registry
 from deepfp_jax.errors import InputError, require_count, require_positive
@@ -64,12 +64,24 @@ class Schedule:
         return {"supervised": self.steps, "hybrid": self.steps // 10}.get(self.stage, 0)
 
 
+def as_stored(config: TrainConfig) -> dict[str, Any]:
+    """What was given, in a form that holds from any folder and in any letter case."""
+    values = given(config)
+    if files := config.channels.files():
+        values["data"] = files if len(files) > 1 else files[0]
+    if "method" in values:
+        values["method"] = registry.canonical(values["method"])
+    if values.get("init_from", "").lower() == "shipped" and not Path(values["init_from"]).exists():
+        values["init_from"] = "shipped"
+    return values
+
+
 def resolve(config: TrainConfig, resumed: bool = False) -> TrainConfig:
     """Fills in the defaults, so that a stored run does not depend on later ones."""
     from deepfp_jax.models import learned_part, load_model
 
-    values = given(config)
-    method = values["method"] = registry.canonical(values.get("method", "deepfp"))
+    values = as_stored(config)
+    config, method = with_values(config, values), values.setdefault("method", "deepfp")
     features = values.get("features")
     learned = learned_part(method, features)
     if config.init_from not in (None, "shipped") and not resumed:
@@ -87,9 +99,7 @@ def resolve(config: TrainConfig, resumed: bool = False) -> TrainConfig:
         "validate_every": max(values.get("steps", learned.steps) // 20, 1),
         "seed": 0,
     }
-    if "data" in values:
-        values["data"] = str(Path(values["data"]).absolute())
-    else:
+    if "data" not in values:
         defaults["scenario"] = "paper" if given(config.channels) else learned.scenario
         if values.get("scenario", defaults["scenario"]) not in MIXED:
             defaults["cells"] = learned.cells

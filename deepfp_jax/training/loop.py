@@ -21,7 +21,7 @@ from deepfp_jax.sources.selection import select_for_training
 from deepfp_jax.system import storage
 from deepfp_jax.training import run_folder
 from deepfp_jax.training.batches import Feed
-from deepfp_jax.training.config import TrainConfig, resolve, schedule_of
+from deepfp_jax.training.config import TrainConfig, as_stored, resolve, schedule_of
 from deepfp_jax.training.metrics import Row
 from deepfp_jax.training.run import Observer, opened
 
@@ -94,10 +94,7 @@ def _begin(
 
 
 def _continued(config: TrainConfig, stored: dict[str, Any], out: Path) -> TrainConfig:
-    asked = given(config)
-    if "data" in asked:
-        asked["data"] = str(Path(asked["data"]).absolute())
-    for name, value in asked.items():
+    for name, value in as_stored(config).items():
         if stored.get(name) != value:
             raise InputError(
                 f"{' '.join(as_flags({name: value}))} differs from the run in {out} "

@@ -17,7 +17,10 @@ from deepfp_jax.errors import InputError
 from deepfp_jax.system import locks, storage
 from deepfp_jax.system.processes import is_main_process
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Version 2 added these, several files, and levels that are not one plain number.
+_ADDED_IN_2 = ("conjugate", "pick_users")
+_ONCE_NUMBERS = ("power", "noise", "power_dbm", "noise_dbm")
 SETTINGS, MODEL, METRICS, CURVE = _FILES = ("run.json", "model.npz", "metrics.csv", "curve.png")
 CHECKPOINTS = "checkpoints"
 _LOCK, _DRAFT, _READY = ".lock", ".draft", ".ready"
@@ -83,8 +86,17 @@ def read_settings(folder: Path) -> dict[str, Any] | None:
 def write_settings(folder: Path, settings: dict[str, Any]) -> None:
     if is_main_process():
         storage.prepare_folder(folder)
-        stored = {"format_version": FORMAT_VERSION, **settings}
+        stored = {"format_version": _version_of(settings["config"]), **settings}
         storage.write_text(folder / SETTINGS, json.dumps(stored, indent=2) + "\n")
+
+
+def _version_of(config: dict[str, Any]) -> int:
+    is_new = isinstance(config.get("data"), list) or any(name in config for name in _ADDED_IN_2)
+    return (
+        FORMAT_VERSION
+        if is_new or any(isinstance(config.get(n), str) for n in _ONCE_NUMBERS)
+        else 1
+    )
 
 
 def draft_of(folder: Path) -> Path:

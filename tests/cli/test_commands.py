@@ -29,7 +29,8 @@ def test_solve_writes_what_the_library_returns(folder, cli):
     assert (result["method"], result["power"], result["format_version"]) == ("deepfp-plus", 10, 1)
     assert "batch=3 cell=2 user=2 bs=2 rx=2 tx=4" in printed.out
     assert "Median SNR: 9." in printed.out
-    assert not printed.err
+    assert printed.err.count("\n") == 1
+    assert "assumed to be native" in printed.err
 
 
 def test_an_implausible_snr_warns(folder, cli):
@@ -47,8 +48,8 @@ def write_bad_files():
     np.savez("objects.npz", H=np.array([{}], object))
     with open("raw.npy", "wb") as file:
         pickle.dump(h, file)
-    with open("text.mat", "w") as file:
-        file.write("# Created by Octave 7.3.0\n")
+    with open("binary.mat", "w") as file:
+        file.write("Octave-1-L")
     with open("huge.npy", "wb") as file:
         header = {"descr": "<c8", "fortran_order": False, "shape": (999, 99, 999, 4, 64)}
         np.lib.format.write_array_header_1_0(file, header)
@@ -74,7 +75,7 @@ def write_bad_files():
         (("objects.npy", *LEVELS), "never unpickled"),
         (("objects.npz", *LEVELS), "never unpickled"),
         (("raw.npy", *LEVELS), "never unpickled"),
-        (("text.mat", *LEVELS), "save -v7"),
+        (("binary.mat", *LEVELS), "save -v7"),
         (("huge.npy", *LEVELS), "size limit"),
     ],
 )

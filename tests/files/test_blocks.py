@@ -22,7 +22,7 @@ def test_regions_hold_exactly_the_problems_asked_for(shape, data):
 def test_a_share_of_a_file_gets_the_random_starts_of_the_whole(tmp_path, monkeypatch):
     monkeypatch.setattr(blocks, "_ENTRIES_PER_BLOCK", 300)
     np.save(tmp_path / "h.npy", channels(batch=(12,)))
-    file = ChannelFile(tmp_path / "h.npy", power=1, noise=1)
+    file = ChannelFile(tmp_path / "h.npy", layout="native", power=1, noise=1)
 
     def solved():
         options = {"init": "random", "iterations": 0}

@@ -8,38 +8,14 @@ from hypothesis import strategies as st
 from scipy import io
 
 import deepfp_jax as dfp
-from deepfp_jax.files import blocks, channel_file, formats
+from deepfp_jax.files import arrays, blocks, channel_file
+from tests.files.writers import through_file, write_octave_hdf5, write_v73
 from tests.support import SHARED, channels, needs_shared, normal
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*also fits")
 LEVELS = {"power": 1.0, "noise": 1.0}
 NATIVE = channels(batch=(3,), users=3)
 AUTHORS = NATIVE.transpose(0, 4, 5, 2, 1, 3)
-
-
-def compound(array):
-    real = array.real.dtype
-    return np.ascontiguousarray(array.T).view([("real", real), ("imag", real)])
-
-
-def write_v73(path):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        file.create_dataset("chn", data=compound(AUTHORS.astype(np.complex64)), compression="gzip")
-    with path.open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
-
-
-def write_octave_hdf5(path):
-    with h5py.File(path, "w") as file:
-        file["chn/value"] = compound(AUTHORS)
-        file["chn"].attrs["OCTAVE_NEW_FORMAT"] = 1
-
-
-def through_file(save):
-    def write(path):
-        with path.open("wb") as file:
-            save(file)
-
-    return write
 
 
 WRITERS = {
@@ -49,15 +25,15 @@ WRITERS = {
     "a.NPZ": through_file(lambda f: np.savez_compressed(f, snr=[1, 2], note="x", gains=NATIVE)),
     "v5.MAT": through_file(lambda f: io.savemat(f, {"chn": AUTHORS, "snr": 3, "note": "x"})),
     "v7.mat": through_file(lambda f: io.savemat(f, {"chn": AUTHORS}, do_compression=True)),
-    "v73.mat": write_v73,
-    "octave.h5": write_octave_hdf5,
+    "v73.mat": lambda path: write_v73(path, {"chn": AUTHORS.astype("c8")}, compression="gzip"),
+    "octave.h5": lambda path: write_octave_hdf5(path, {"chn": AUTHORS}),
 }
 
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_format_gives_the_same_channels_in_small_blocks(name, tmp_path, monkeypatch):
     monkeypatch.setattr(blocks, "_ENTRIES_PER_BLOCK", 200)
-    monkeypatch.setattr(formats, "_MAPPED_BYTES", 256)
+    monkeypatch.setattr(arrays, "_MAPPED_BYTES", 256)
     WRITERS[name](tmp_path / name)
     loaded = dfp.load_channels(tmp_path / name, **LEVELS)
     np.testing.assert_allclose(loaded.problem.channels, NATIVE, atol=1e-6)
@@ -162,6 +138,7 @@ SAMPLES = {
     "three_cells_v7.mat": (USUAL, THREE_CELLS),
     "three_cells_v73_single.mat": (USUAL, THREE_CELLS),
     "three_cells_octave.h5": (USUAL, THREE_CELLS),
+    "three_cells_octave_text.mat": (USUAL, THREE_CELLS),
     "one_cell_v7.mat": (USUAL, [3.3815, 0.5081, 0.2029, 2.7425]),
     "dead_users.npz": (USUAL, [5.3234, 2.4185, 1.3487, 5.1979]),
     "tran_miso.mat": (

@@ -14,6 +14,7 @@ from deepfp_jax.files.channel_file import ChannelFile
 from deepfp_jax.system import processes
 from tests.support import assert_within_budgets, channels, normal
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*also fits")
 AXES = ["batch", "freq", "user", "bs", "rx", "tx"]
 H = channels(batch=(3, 5))
 FLAT = H.reshape(3, 5, 4, 2, 2, 4)
@@ -34,9 +35,7 @@ def test_freq_and_the_arrays_are_found_in_any_order(tmp_path_factory, order, blo
         path,
         H=in_order(FLAT, AXES, order),
         e=in_order(ERROR, ["batch", "user", "bs"], order),
-        w=in_order(
-            weights, ["batch", "freq", "user"], [*sorted(AXES[:2], key=order.index), "user"]
-        ),
+        w=in_order(weights, ["batch", "freq", "user"], order),
         limit=in_order(LIMITS, ["bs", "tx"], order),
     )
     reading = {
@@ -44,6 +43,7 @@ def test_freq_and_the_arrays_are_found_in_any_order(tmp_path_factory, order, blo
         "layout": " ".join(order),
         "serving": "blocks",
         "weights": "w",
+        "conjugate": False,
         **LEVELS,
     }
     with pytest.MonkeyPatch.context() as patch:

@@ -33,8 +33,7 @@ REPORT = "report.md"
 
 
 def reproduce(names: Sequence[str], budget: Budget, out: Path, cache: Path) -> Path:
-    for name in names:
-        require_choice("experiment", name, EXPERIMENTS)
+    names = [require_choice("experiment", name, EXPERIMENTS) for name in names]
     storage.prepare_folder(out)
     storage.prepare_folder(cache)
     lab = Lab(budget, out, cache)

@@ -1,0 +1,153 @@
+"""What `deepfp inspect` prints: a file's tree, the layouts that fit, and a command. No JAX here."""
+
+import math
+import shlex
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+
+from deepfp_jax.errors import MAX_RECEIVE_ANTENNAS
+from deepfp_jax.files import (
+    arrays,
+    choosing,
+    fitting,
+    formats,
+    generated,
+    paths,
+    stored_channels,
+    survey,
+)
+from deepfp_jax.files.layouts import Layout
+from deepfp_jax.files.survey import Found
+from deepfp_jax.files.tree import Contents
+
+_WIDTH = 80
+_MOST_ROWS = 60
+_MOST_CANDIDATES = 3
+_PICKED_USERS = 16
+_POWER_DBM, _SNR_DB = 20, 10
+
+
+def report(path: Path, variable: str | None = None) -> str:
+    contents = formats.open_file(path, in_parts=True)
+    found = list(survey.rows(contents, survey.whole_file(contents)))
+    lines = [f"{path}: {contents.format}", "", *_tree(found), ""]
+    stored = generated.stored_settings([contents])
+    if stored and not variable:
+        return "\n".join(
+            [
+                *lines,
+                "It holds its own layout and levels:",
+                shlex.join(["deepfp", "solve", str(path)]),
+            ]
+        )
+    if variable:
+        best = [
+            paths.resolve(
+                contents,
+                variable,
+                lambda inside: choosing.choose(contents, choosing.Clues(), inside),
+            )
+        ]
+    else:
+        best = choosing.plausible(found, choosing.Clues(lambda array: len(array.shape) > 2))
+    if not best:
+        lines.append("It has no numeric array.")
+    if len(best) > 1:
+        cure = f"Name one with --variable{choosing.stacking_hint(best)}"
+        lines += [*_wrapped(f"Several may be the channels: {survey.listing(best)}. {cure}."), ""]
+    for candidate in best[:_MOST_CANDIDATES]:
+        lines += [*_advice(contents, candidate), ""]
+    return "\n".join(lines).rstrip()
+
+
+def _tree(found: Sequence[Found]) -> list[str]:
+    shown = found[:_MOST_ROWS]
+    rows = [("Variable", "Shape and type", "Mean gain")]
+    rows += [("  " * x.depth + x.name, _kind(x), _gain(x)) for x in shown]
+    widths = [max(len(row[column]) for row in rows) for column in range(3)]
+    room = min(widths[0], max(_WIDTH - widths[1] - widths[2] - 4, 8))
+    lines = []
+    for name, kind, gain in rows:
+        if len(name) > room:  # A long name gets a line of its own.
+            lines.append(name)
+            name = ""
+        lines.append(f"{name:{room}}  {kind:{widths[1]}}  {gain:>{widths[2]}}".rstrip())
+    if len(found) > len(shown):
+        lines.append(f"and {len(found) - len(shown):,} more")
+    if any(gain.startswith("~") for _, _, gain in rows):
+        lines.append("~ is from a sample.")
+    return lines
+
+
+def _kind(found: Found) -> str:
+    if found.array:
+        return f"{found.array.shape} {found.array.dtype.name}"
+    is_container = found.kind.startswith(("cell", "struct", "group"))
+    return found.kind if is_container or found.refusal else f"{found.kind}, skipped"
+
+
+def _gain(found: Found) -> str:
+    if not found.array or not found.array.size:
+        return ""
+    if found.array.size == 1 and not found.array.is_complex:
+        return f"= {found.array.read().item():.4g}"
+    is_sampled = found.array.size > arrays.SAMPLE_ENTRIES
+    return f"{'~' * is_sampled}{survey.mean_gain_db(found.array):.1f} dB"
+
+
+def _advice(contents: Contents, found: Found) -> list[str]:
+    if not found.array:
+        lines = _wrapped(f"{found.refusal or f'{found.name} holds no numbers'}.")
+        return (
+            [*lines, "", *_advice(contents, paths.resolve(contents, found.entry))]
+            if found.entry
+            else lines
+        )
+    stored = stored_channels.described(found, found.array, contents)
+    layouts = _likeliest_first(stored)
+    lines = [f"Layouts that fit {found}:"]
+    width = max(map(len, layouts), default=0)
+    for spec, layout in layouts.items():
+        line = f"  {spec:{width}}  {layout}"
+        lines += [line] if len(line) <= _WIDTH else [f"  {spec}", f"      {layout}"]
+    if not layouts:
+        return [f"{found} is too small to be channels."]
+    spec, layout = next(iter(layouts.items()))
+    gain = survey.mean_gain_db(found.array)
+    noise = _POWER_DBM - _SNR_DB + (round(gain) if math.isfinite(gain) else 0)
+    words = ["deepfp", "solve", str(contents.path)]
+    words += ["--variable", found.name] * (found.name != "array") + ["--layout", spec]
+    if layout.users * layout.size("rx") > MAX_RECEIVE_ANTENNAS and layout.flat_users:
+        words += ["--pick-users", f"0:{layout.users}:{-(-layout.users // _PICKED_USERS)}"]
+    words += ["--power-dbm", str(_POWER_DBM), "--noise-dbm", str(noise)]
+    columns = " Add --conjugate if your code writes h' * w." * any(
+        map(fitting.suggests_columns, layouts.values())
+    )
+    note = (
+        f"Check the layout, and put in your own levels; these give an SNR of {_SNR_DB} dB. "
+        f"The model is y = H x.{columns}"
+    )
+    return [*lines, "", *_wrapped(note), shlex.join(words)]
+
+
+def _likeliest_first(stored: fitting.Stored) -> dict[str, Layout]:
+    presets, orders = fitting.presets_that_fit(stored), fitting.orders_that_fit(stored)
+    layouts = presets | orders if stored.origin == "numpy" else orders | presets
+
+    def oddness(spec: str) -> tuple[bool, ...]:
+        layout = layouts[spec]
+        receivers = layout.size("rx" if "rx" in layout.axes else "user")
+        return layout.size("tx") <= receivers, spec != fitting.assumed(stored)
+
+    return {spec: layouts[spec] for spec in sorted(layouts, key=oddness)} or _any_layout(stored)
+
+
+def _any_layout(stored: fitting.Stored) -> dict[str, Layout]:
+    spec = " ".join([*["batch"] * len(stored.shape), "user", "rx", "tx"][-len(stored.shape) :])
+    layout = fitting.fit(spec, stored) if math.prod(stored.shape) > 1 else None
+    return {spec: layout} if layout else {}
+
+
+def _wrapped(text: str) -> list[str]:
+    return textwrap.wrap(text, _WIDTH, break_on_hyphens=False, break_long_words=False)

@@ -1,0 +1,1 @@
+"""One reader per format. Each gives a `tree.Contents`, and evaluates or unpickles nothing."""

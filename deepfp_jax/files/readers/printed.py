@@ -1,0 +1,118 @@
+"""Numbers and bracketed arrays, as programs print them."""
+
+import math
+import re
+from pathlib import Path
+
+from deepfp_jax.errors import InputError
+
+_UNSIGNED = r"(?:(?:\d+[.,]?\d*|\.\d+)(?:[eEdD][+-]?\d+)?|(?i:nan|inf))"
+_PAIR = re.compile(r"\(\s*([+-]?[\d.][\w.+-]*)\s*,\s*([+-]?)([\d.][\w.+-]*)\s*\)")
+_SPACED_PART = re.compile(rf"(?<=[\d.]) *([+-]) *(?={_UNSIGNED} ?[ijIJ]\b)")
+_HAS_UNIT = re.compile("[ijIJ]")
+_LOOSE_PART = re.compile(rf"[\d.] +[+-]{_UNSIGNED}[ijIJ]\b")
+_OPENING = re.compile(r"^[ \t]*(?:\w+ *= *)?(?:[\w.]+\()?(?=\[[\[\s(\"]*[+-]?\.?\d)", re.M)
+_AS_PYTHON = str.maketrans(
+    {"i": "j", "I": "j", ",": ".", "D": "e", "d": "e"} | dict.fromkeys(" *()[]", "")
+)
+
+
+def number(cell: str) -> complex | None:
+    # Python would read these, but a sheet may mean a negative number by (1.5).
+    if "_" in cell or cell in ("j", "J") or (cell[:1] == "(" and not _HAS_UNIT.search(cell)):
+        return None
+    try:
+        return complex(cell)
+    except ValueError:
+        pass
+    if not re.search(r"\d", cell) or re.search(r"\d +\d", cell):
+        return None
+    # Inf has an i of its own.
+    text = "inf".join(part.translate(_AS_PYTHON) for part in re.split(r"(?i)inf", cell))
+    try:
+        return complex(text.replace("+-", "-"))
+    except ValueError:
+        return None
+
+
+def is_numeric(text: str) -> bool:
+    """Whether this is one number, or a row that ends in one."""
+    last = re.split(r"[;,\t|]", unpaired(text).strip(' \t,;"'))[-1].strip(' "')
+    return number(text) is not None or (last != text and is_numeric(last)) or _ends_in_numbers(text)
+
+
+def _ends_in_numbers(text: str) -> bool:
+    cells = words(text)
+    return len(cells) > 1 and all(number(cell) is not None for cell in cells[1:]) and len(cells) > 2
+
+
+def begins_as_number(cell: str) -> bool:
+    return bool(re.match(r"[(+-]*\.?\d\S*$|#", cell))
+
+
+def unpaired(line: str) -> str:
+    """Octave and C++ write a complex number as (re,im)."""
+    if "(" not in line:
+        return line
+    return _PAIR.sub(lambda found: f"{found[1]}{found[2] or '+'}{found[3]}j", line)
+
+
+def words(line: str) -> list[str]:
+    """Split at spaces, but for those within `1 + 2i`."""
+    return (_SPACED_PART.sub(r"\1", line) if re.search(r" [+-]|[+-] ", line) else line).split()
+
+
+def has_loose_part(line: str) -> bool:
+    return bool(_LOOSE_PART.search(line))
+
+
+def unbracketed(path: Path, text: str) -> tuple[str, tuple[int, ...] | None] | None:
+    """A bracketed array as one row to a line, and the axes of its rows if it is nested."""
+    opening = _OPENING.search(text)
+    if opening is None:
+        return None
+    end = text.rfind("]") + 1
+    body = text[opening.end() : end]
+    if body.count("[") != body.count("]") or not body:
+        raise InputError(
+            f"{path} has a bracket that is never closed; copy it again if it is truncated"
+        )
+    if re.search(r"\.\.\.(?![ \t]*\r?\n[ \t]*[+-]?\.?\d)|[\s,]\.\.\.,", body):
+        raise InputError(
+            f"{path} was printed with entries left out (...); write it with np.savetxt"
+        )
+    if re.search(r"[\d\[]", re.sub(r"dtype=[\w.]+|shape=\([\d, ]*\)", "", text[end:])):
+        raise InputError(f"{path} has more numbers after its array; keep one matrix in the file")
+    above = "\n" * text.count("\n", 0, opening.end())
+    rows = re.findall(r"\[([^\[\]]*)\]", body)
+    if len(rows) == 1:
+        lines = [
+            line for line in re.split(r"[;\n]", re.sub(r"\.\.\.\s*", " ", rows[0])) if line.strip()
+        ]
+        # NumPy wraps a long vector, and MATLAB ends a row at each line.
+        wrapped = (
+            ";" not in rows[0] and len({len(words(line.replace(",", " "))) for line in lines}) > 1
+        )
+        return above + (" " if wrapped else "\n").join(lines), None
+    if not re.match(r"\[\s*\[", body):
+        return above + re.sub(r"[\[\]]", "", body), None
+    return above + "\n".join(" ".join(row.split()) for row in rows), _nesting(path, body, len(rows))
+
+
+def _nesting(path: Path, body: str, rows: int) -> tuple[int, ...]:
+    lengths: dict[int, set[int]] = {}
+    counts = [0]
+    for bracket in re.findall(r"[\[\]]", body):
+        if bracket == "[":
+            counts[-1] += 1
+            counts.append(0)
+        elif len(counts) > 1:
+            lengths.setdefault(len(counts), set()).add(counts.pop())
+    shape = tuple(max(lengths[depth]) for depth in sorted(lengths))[:-1]
+    if (
+        counts != [1]
+        or math.prod(shape) != rows
+        or any(len(found) > 1 for found in lengths.values())
+    ):
+        raise InputError(f"the brackets in {path} do not form one array; give every row one length")
+    return shape

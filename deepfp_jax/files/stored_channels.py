@@ -1,0 +1,159 @@
+"""From files and the user's words to one array of channels with named axes. No JAX here."""
+
+import dataclasses
+import functools
+import os
+import re
+from collections.abc import Collection, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from deepfp_jax.errors import InputError, warn
+from deepfp_jax.files import arrays, choosing, fitting, names, paths, survey
+from deepfp_jax.files.arrays import Array
+from deepfp_jax.files.layouts import Layout
+from deepfp_jax.files.survey import Found
+from deepfp_jax.files.tree import Contents
+
+Files = str | os.PathLike | Iterable[str | os.PathLike]
+
+
+class Channels(NamedTuple):
+    name: str
+    array: Array  # with one axis for each of the layout's
+    layout: Layout
+
+
+def file_paths(given: Files) -> list[Path]:
+    """One path, several, or several in one text with commas."""
+    listed = [given] if isinstance(given, str | os.PathLike) else given
+    try:
+        found = [Path(os.path.expanduser(path)) for path in listed]
+    except TypeError:
+        raise InputError(
+            f"expected the path of a file, not {type(given).__name__}; an array goes to Problem"
+        ) from None
+    if not found:
+        raise InputError("no file was given; name one")
+    if len(found) == 1 and not os.path.lexists(found[0]):
+        parts = [Path(os.path.expanduser(part.strip())) for part in str(found[0]).split(",")]
+        return parts if parts[0].is_file() else found
+    return found
+
+
+def described(
+    found: Found, array: Array, contents: Contents, is_stack: bool = False
+) -> fitting.Stored:
+    own_name = "" if found.name != found.own_name else found.own_name
+    return fitting.Stored(
+        found.name, array.shape, contents.origin, array.is_complex, own_name, is_stack
+    )
+
+
+def find(
+    files: Sequence[Contents], variable: str | None, layout: str | None, taken: Collection[str]
+) -> Channels:
+    """`taken` are variables that other options name."""
+    found = [_in_file(contents, variable, layout, taken) for contents in files]
+    array = paths.array_of(found[0])
+    if len(files) > 1:
+        array = paths.stack(
+            [
+                (f"{x.name} in {c.path}", paths.array_of(x))
+                for x, c in zip(found, files, strict=True)
+            ]
+        )
+    is_stack = len(files) > 1 or (not found[0].own_name and not found[0].parts)
+    fitted = fitting.choose(layout, described(found[0], array, files[0], is_stack))
+    if not array.is_complex and "re-im" not in fitted.axes:
+        _warn_of_one_part(files[0], found[0])
+    return Channels(found[0].name, arrays.regrouped(array, fitted.groups), fitted)
+
+
+def conjugated(channels: Channels, conjugate: bool | None) -> Channels:
+    """With None, it is left as it is, with a note if its layout is that of columns."""
+    if conjugate not in (None, True, False):
+        raise InputError(f"conjugate is {conjugate!r}; give True or False")
+    is_complex = channels.array.is_complex or "re-im" in channels.layout.axes
+    if conjugate is None and is_complex and fitting.suggests_columns(channels.layout):
+        warn(
+            f"the layout ({channels.layout}) keeps channels as columns, and the model here is "
+            "y = H x. If your code writes h' * w, pass --conjugate; if h.' * w, --no-conjugate"
+        )
+    return channels._replace(layout=dataclasses.replace(channels.layout, conjugate=bool(conjugate)))
+
+
+def picked(channels: Channels, users: Any) -> Channels:
+    """`users` count from 0: a slice, numbers, or text such as `0:20000:500` or `3,17,40:44`."""
+    layout = channels.layout
+    if users is None:
+        return channels
+    if "user" not in layout.axes or not layout.flat_users:
+        raise InputError(
+            f"--pick-users needs a flat user axis, and the layout is {layout}; leave it out"
+        )
+    axis, count = layout.axes.index("user"), layout.users
+    indices = _indices(users, count)
+    if not indices.size or indices.min() < 0 or indices.max() >= count:
+        raise InputError(
+            f"--pick-users {users} is not among the file's users; they are 0 to {count - 1}"
+        )
+    if len(np.unique(indices)) < len(indices):
+        raise InputError(f"--pick-users {users} names a user twice; name each once")
+    array = arrays.taken(channels.array, axis, indices)
+    picks = (tuple(indices.tolist()), count)
+    return Channels(
+        channels.name, array, dataclasses.replace(layout, shape=array.shape, picked=picks)
+    )
+
+
+def _indices(users: Any, count: int) -> np.ndarray:
+    if isinstance(users, slice):
+        return np.arange(count)[users]
+    if not isinstance(users, str):
+        values = np.atleast_1d(users)
+        if values.dtype == bool and values.shape == (count,):
+            return np.flatnonzero(values)
+        if values.ndim == 1 and values.dtype.kind in "iu":
+            return values.astype(int)
+    elif re.fullmatch(
+        r"(?:(?:\d{1,12}|\d*:\d*(?::0*[1-9]\d*)?)(?:,|$))+", text := re.sub(r"\s", "", users)
+    ):
+        parts = [
+            [int(n) if n else None for n in part.split(":")] for part in text.split(",") if part
+        ]
+        return np.concatenate(
+            [part if len(part) == 1 else range(count)[slice(*part)] for part in parts]
+        ).astype(int)
+    raise InputError(
+        f"cannot read --pick-users {users}; give whole numbers from 0, or "
+        "START:STOP:STEP as in Python"
+    )
+
+
+def _in_file(
+    contents: Contents, variable: str | None, layout: str | None, taken: Collection[str]
+) -> Found:
+    def fits(array: Array) -> bool:
+        stored = fitting.Stored("", array.shape, contents.origin, array.is_complex)
+        return bool(fitting.fit(layout, stored)) if layout else len(array.shape) > 2
+
+    choose = functools.partial(choosing.choose, contents, choosing.Clues(fits, taken))
+    if variable:
+        return paths.resolve(contents, variable, choose)
+    return choose(list(survey.rows(contents, survey.whole_file(contents))))
+
+
+def _warn_of_one_part(contents: Contents, found: Found) -> None:
+    pairs = survey.with_parts_joined(list(survey.rows(contents, survey.whole_file(contents))))
+    if whole := next((pair.name for pair in pairs if found.name in pair.parts), None):
+        warn(f"{found.name} is only one part of the channels; join both with --variable '{whole}'")
+    elif names.suggests_one_part(
+        name := contents.path.stem if found.name == "array" else found.name
+    ):
+        warn(
+            f"{name} is real, and named as one part of the channels; join two as in --variable "
+            "'A+1j*B', or give both and name their first axis re-im"
+        )

@@ -7,7 +7,7 @@ from typing import Any
 import tyro
 
 import deepfp_jax as dfp
-from benchmarks import processes, speed
+from benchmarks import files, processes, speed
 from deepfp_jax.evaluation.plots import colour
 from deepfp_jax.system import machine, plotting, storage, terminal
 
@@ -22,7 +22,8 @@ SECTIONS = {
     "compile": speed.compile_time,
     "startup": processes.startup,
     "memory": processes.memory,
-    "files": processes.files,
+    "files": files.solving,
+    "reading": files.reading,
 }
 
 

@@ -184,6 +184,11 @@ def amplitude(power: _Same, xp: ModuleType) -> _Same:
     return xp.where(power > 0, xp.sqrt(xp.where(power > 0, power, 1)), 0)
 
 
+def has_channel(channels: _Same, xp: ModuleType) -> _Same:
+    """`[..., cell, user]`: who hears their own station at all. The others are padding."""
+    return xp.diagonal((channels != 0).any((-2, -1)), axis1=-3, axis2=-1).mT
+
+
 def is_traced(*values: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 

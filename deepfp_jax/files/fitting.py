@@ -1,6 +1,7 @@
 """The text of `--layout`: presets, names and split axes, and which of them fit a shape."""
 
 import dataclasses
+import difflib
 import math
 import re
 from typing import NamedTuple
@@ -209,9 +210,10 @@ def _parse(spec: str) -> _Form:
 def _part(word: str) -> _Part:
     axis, equals, length = word.partition("=")
     if axis not in _AXES:
+        near = "".join(f"did you mean {x}? " for x in difflib.get_close_matches(axis, PRESETS, 1))
         raise InputError(
-            f"unknown layout or axis {axis!r}; the presets are {', '.join(PRESETS)}, and the "
-            f"axes {', '.join(_AXES)}"
+            f"unknown layout or axis {axis!r}; {near}`deepfp inspect` shows the presets that fit, "
+            f"and the axes are {', '.join(_AXES)}"
         )
     if equals and not (length.isdecimal() and int(length) > 0):
         raise InputError(f"{word} in the layout has no length; give a whole number, as in {axis}=2")

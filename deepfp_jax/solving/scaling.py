@@ -8,7 +8,7 @@ import chex
 import numpy as np
 
 from deepfp_jax.conditions import subbands
-from deepfp_jax.problem import Problem, amplitude
+from deepfp_jax.problem import Problem, amplitude, has_channel
 from deepfp_jax.solution import Solution, Values
 from deepfp_jax.solving.instance import Instance
 
@@ -73,7 +73,7 @@ class Batch:
                 limits = taken["antenna_power"] / xp.where(power > 0, power, 1)[..., None]
                 scaled["limits"] = xp.minimum(limits, 1)
             if "min_rate" in taken:  # A user with no channel is padding, and is owed nothing.
-                own = xp.diagonal((raw != 0).any((-2, -1)), axis1=-3, axis2=-1).mT
+                own = has_channel(raw, xp)
                 present = own if shares is None else own.any(1)
                 scaled["floors"] = xp.where(present, taken["min_rate"], 0)
             scaled["caps"] = taken.get("max_rate")

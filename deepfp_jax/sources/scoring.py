@@ -7,7 +7,7 @@ import numpy as np
 
 from deepfp_jax.conditions import objectives, subbands
 from deepfp_jax.conditions.objectives import Goal
-from deepfp_jax.problem import Problem
+from deepfp_jax.problem import Problem, has_channel
 from deepfp_jax.solution import Solution
 from deepfp_jax.solving.api import rates
 from deepfp_jax.sources.base import Case
@@ -39,7 +39,7 @@ def on_true_channels(case: Case, solution: Solution) -> tuple[np.ndarray, Users]
     if case.known is not true:
         found = np.asarray(rates(true, solution.beamformers))
         wsr = (true.weights * found).sum((-2, -1))
-    own = np.diagonal((true.channels != 0).any((-2, -1)), axis1=-3, axis2=-1).mT
+    own = has_channel(np.asarray(true.channels), np)
     if true.subband:
         own = np.logical_or.reduceat(own, np.arange(0, own.shape[1], true.subband), axis=1)
     utility = wsr

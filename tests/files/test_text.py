@@ -64,6 +64,9 @@ def test_any_dialect_reads_back(tmp_path_factory, shape, form, marks, above, gap
         "sep=;\n;a;b;;\nUE 1;1,5+2i;\N{MINUS SIGN}0,25-1E-07i;;\nUE 2;4+3E-05i;5,125-6i;;\n;;;;\n",
         '"1,5+2i","-0,25-1e-7i"\n"4+3e-5i","5,125-6i"\n',
         "a_re,a_im,b_re,b_im\n1.5,2,-0.25,-1e-7\n4,3e-5,5.125,-6\n",
+        "Title,,,\n,,a,b\n,,1.5+2i,-0.25-1e-7i\n,,4+3e-5i,5.125-6i\n",
+        "UE 1,1.5+2i,-0.25-1e-7i\nUE 2,4+3e-5i,5.125-6i\n",
+        "\t1.5+2i\t-0.25-1e-7i\t\n\t4+3e-5i\t5.125-6i\t\n",
         str(WANTED),
         repr(WANTED),
         str(WANTED.tolist()),
@@ -102,6 +105,7 @@ def test_numpy_prints_wrapped_rows_and_more_axes(tmp_path):
         ("user,weight\n1,n/a\n2,0.5\n", "line 2 .*'n/a'"),
         ("user,weight\n2,0.5\n1,1.5\n", "line 3 .* out of order by user"),
         ("0.5,(1.25)\n1.5,2.0\n", r"'\(1.25\)'"),
+        ("UE 1,2\nUE 2,5\n", "may end a label"),
         ("no numbers here\n", "holds no numbers"),
     ],
 )

@@ -46,15 +46,16 @@ def read(path: Path, text: str) -> np.ndarray:
 
 
 class _Table:
+    margin = 0
+
     def __init__(self, path: Path, lines: list[_Line], commas_separate: bool) -> None:
         self.path = path
         self.lines = [_Line(n, _TRAILING_COMMENT.sub("", text)) for n, text in lines]
-        last = next(
-            (x.text for x in self.lines[::-1] if printed.is_numeric(x.text)), lines[-1].text
-        )
-        self.delimiter = (
-            "," if commas_separate and "," in printed.unpaired(last) else _delimiter(last)
-        )
+        last = next((x for x in self.lines[::-1] if printed.is_numeric(x.text)), self.lines[-1])
+        has_commas = commas_separate and "," in printed.unpaired(last.text)
+        self.delimiter = "," if has_commas else self._delimiter(last)
+        # A sheet's table may begin some columns in.
+        self.margin = len(list(itertools.takewhile("".__eq__, self._row(last))))
         if self.delimiter == "," and not commas_separate and self._is_one_column():
             self.delimiter = ";"
         self.header: list[str] = []
@@ -63,30 +64,44 @@ class _Table:
     def values(self) -> np.ndarray:
         body = self._body()
         self._require_decimal_commas(body)
+        self._require_one_reading(body)
         rows = [self._row(line) for line in body[:2]]
-        labelled = all(len(row) > 1 and _is_label(row[0]) for row in rows)
-        first = int(labelled)
-        parsed = [self._numbers(line, self._row(line), first) for line in body]
-        for line, row in zip(body, parsed, strict=True):
-            if len(row) != len(parsed[0]):
+        labels = int(all(len(row) > 1 and _is_label(row[0]) for row in rows))
+        values, heads = self._matrix(body, labels), self.header[labels:]
+        if not self.header and self._is_numbered(body[0], rows[0][labels:], values[1:]):
+            body, values, heads = body[1:], values[1:], rows[0][labels:]
+        if not labels and (index := self._index(body, values, heads)) is not None:
+            values, heads = np.delete(values, index, 1), heads[:index] + heads[index + 1 :]
+        return self.scale * _joined(values if values.imag.any() else values.real.copy(), heads)
+
+    def _delimiter(self, line: _Line) -> str:
+        text = re.sub(r'"[^"]*"', "0", printed.unpaired(line.text)).strip(" ")
+        for mark in "\t;|":
+            if mark in text.rstrip(";\t") or (mark == ";" and text.endswith(";;")):
+                return mark
+        first, *rest = printed.words(text.rstrip(";")) or [""]
+        if "," not in text or not rest or re.search(r",\s|\s,", text):
+            return "," if "," in text else " "
+        if None in map(printed.number, rest):
+            return ","
+        if _is_label(first) and len(rest) == 1:
+            self._refuse(
+                line,
+                f"is ambiguous: the comma in {rest[0]} may end a label, or mark decimals",
+                "separate columns with semicolons",
+            )
+        return " "
+
+    def _matrix(self, body: list[_Line], labels: int) -> np.ndarray:
+        rows = [self._numbers(line, self._row(line), labels) for line in body]
+        for line, row in zip(body, rows, strict=True):
+            if len(row) != len(rows[0]):
                 self._refuse(
                     line,
-                    f"has {len(row)} numbers where line {body[0].number} has {len(parsed[0])}",
+                    f"has {len(row)} numbers where line {body[0].number} has {len(rows[0])}",
                     "give every row the same length, or copy the file again if it is truncated",
                 )
-        values, heads = np.array(parsed), self.header[first:]
-        if (
-            len(body) > 1
-            and not self.header
-            and self._is_numbered(body[0], rows[0][first:], values[1:])
-        ):
-            values, heads = values[1:], rows[0][first:]
-        if (
-            index := None if labelled else self._index(body[-len(values) :], values, heads)
-        ) is not None:
-            values, heads = np.delete(values, index, 1), heads[:index] + heads[index + 1 :]
-        self._require_one_reading(body)
-        return self.scale * _joined(values if values.imag.any() else values.real.copy(), heads)
+        return np.array(rows)
 
     def _body(self) -> list[_Line]:
         """Without the title and the header."""
@@ -161,7 +176,7 @@ class _Table:
         cells = [cell.strip(" \t'") for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
-        return cells
+        return cells if any(cells[: self.margin]) else cells[self.margin :]
 
     def _numbers(self, line: _Line, cells: list[str], first: int) -> np.ndarray:
         if first and not _is_label(cells[0]):
@@ -224,15 +239,6 @@ class _Table:
 
     def _refuse(self, line: _Line, cause: str, cure: str) -> NoReturn:
         raise InputError(f"line {line.number} of {self.path} {cause}; {cure}")
-
-
-def _delimiter(line: str) -> str:
-    text = re.sub(r'"[^"]*"', "0", printed.unpaired(line)).strip()
-    for mark in "\t;|":
-        if mark in text.rstrip(";") or (mark == ";" and text.endswith(";;")):
-            return mark
-    spaced = len(printed.words(text)) > 1 and not re.search(r",\s|\s,", text)
-    return "," if "," in text and not spaced else " "
 
 
 def _is_one_number(line: _Line) -> bool:

@@ -12,6 +12,7 @@ from deepfp_jax.system import storage
 
 _HEAD_BYTES = 4096
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_MATLAB_VERSIONS = (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -47,12 +48,13 @@ def open_file(path: Path, in_parts: bool = False) -> Contents:
         for signature, refusal in _REFUSED.items():
             if head.startswith(signature):
                 raise InputError(f"{path} {refusal}")
-        if head.startswith(b"MATLAB 5") or head[124:128] in (b"\0\1IM", b"\1\0MI"):
-            return mat5.open_mat(path)
+        is_matlab = head.startswith(b"MATLAB") or head[124:128] in _MATLAB_VERSIONS
         if head.startswith(b"MATLAB 7.3") or _has_hdf5_signature(path):
             from deepfp_jax.files.readers import hdf5
 
-            return hdf5.open_hdf5(path, matlab=head.startswith(b"MATLAB"))
+            return hdf5.open_hdf5(path, is_matlab)
+        if is_matlab:
+            return mat5.open_mat(path)
         return mat4.open_mat(path) if mat4.begins(head) else _open_text(path, head)
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import io, sparse
 
 import deepfp_jax as dfp
-from tests.files.writers import MATLAB_WRITERS, StructArray, cell, write_v7
+from tests.files.writers import MATLAB_WRITERS, StructArray, cell, write_v7, write_v73
 from tests.support import normal
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -106,6 +106,13 @@ def test_what_octave_itself_writes(tmp_path):
         np.testing.assert_array_equal(problem.channels, H.reshape(2, 3, 2, 2, 4))
         assert problem.weights.tolist() == [[1, 2, 3], [4, 5, 6]]
         assert problem.power.tolist() == [4, 1]
+
+
+def test_a_v73_file_is_told_by_its_content_whatever_its_header_says(tmp_path):
+    write_v73(tmp_path / "h.mat", {"H": LINKS})
+    with (tmp_path / "h.mat").open("r+b") as file:
+        file.write(b"MATLAB 5.0 MAT-file".ljust(124) + b"\0\1IM")
+    np.testing.assert_array_equal(load(tmp_path / "h.mat"), H)
 
 
 def test_version_4_and_sparse_matrices(tmp_path):

@@ -26,6 +26,7 @@ class History(NamedTuple):
     wsr: Array
     beams: Array
     merit: Array | None = None  # `objectives.merit`
+    rates: Array | None = None
 
 
 def no_memory(network: Network, point: Point) -> None:
@@ -61,6 +62,7 @@ class Learned:
       rounds: iterations up to this many times the layers apply the later half of them again.
       tail_emphasis: a problem's share of a step is its gradient's norm to this power. The problems
         that are solved worst have the steepest gradients.
+      balanced: validate by the geometric mean over shapes, so that the largest is one of many.
     """
 
     layer: Callable[[Architecture], "nn.Module"]
@@ -80,6 +82,7 @@ class Learned:
     features: str = "scaled"
     rounds: int = 1
     tail_emphasis: float = 0
+    balanced: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The graph network of `deepfp-plus`. Its nodes are the streams."""
 
+import functools
+
 import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
@@ -22,6 +24,7 @@ class Block(nn.Module):
     """Updates every stream's state from new features and its neighbours, and reads corrections."""
 
     outputs: int
+    leak: float = 0.1  # With none, a third of the units die in a long run.
 
     @nn.compact
     def __call__(
@@ -30,7 +33,8 @@ class Block(nn.Module):
         """`overlaps` `[cell, own, own]` weighs one more exchange within each cell."""
         shape, width = inputs.shape[:-1], state.shape[-1]
         inputs = inputs.reshape(len(state), -1)
-        local = nn.relu(nn.Dense(width)(jnp.concatenate([state, inputs], axis=-1)))
+        activate = functools.partial(nn.leaky_relu, negative_slope=self.leak)
+        local = activate(nn.Dense(width)(jnp.concatenate([state, inputs], axis=-1)))
         kinds = 4 if overlaps is None else 5
         sent = jnp.split(nn.Dense(kinds * _MESSAGE_WIDTH)(local), kinds, axis=-1)
         to_user, to_cell = (part.reshape(*shape, -1) for part in sent[2:4])
@@ -43,6 +47,6 @@ class Block(nn.Module):
         if overlaps is not None:
             near = overlaps @ sent[4].reshape(*overlaps.shape[:2], -1)
             messages.append(near.reshape(len(state), -1))
-        mixed = nn.relu(nn.Dense(width)(jnp.concatenate([local, *messages], axis=-1)))
+        mixed = activate(nn.Dense(width)(jnp.concatenate([local, *messages], axis=-1)))
         corrections = nn.Dense(self.outputs, kernel_init=nn.initializers.zeros)(mixed)
         return jnp.tanh(mixed), corrections.T.reshape(-1, *shape)

@@ -15,6 +15,7 @@ TINY = 1e-12
 # Keeps 1 - leverage above its rounding error in single precision.
 _RESIDUAL_FLOOR = 1e-4
 _DROP_SHARPNESS = 10
+_TIE_BREAK = 0.03  # nats of gain, per nat of SNR
 
 
 class Observation(NamedTuple):
@@ -26,6 +27,7 @@ class Observation(NamedTuple):
     weight: Array  # [cell, user, stream], as are all that follow
     sinr: Array
     reliability: Array  # SINR / (1 + SINR)
+    log_snr: Array  # without interference, and not levelled off
     power_worth: Array  # what the cell's other streams would gain from its power
     most_harmful: Array  # 1 for the stream of the network, if any, whose silence would gain most
 
@@ -109,7 +111,8 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
     total_power = updates.cell_power(point.beams) + TINY
     peak = (budgets.used(point.beams, network.limits) + TINY) / total_power
     relief = relief.sum(0).reshape(shape)
-    most_harmful = _best_drop(relief, weight, nats, axis=(0, 1, 2))
+    log_snr = jnp.log(reliability + TINY) - jnp.log(noise + jnp.finfo(noise.dtype).tiny)
+    most_harmful = _best_drop(relief, weight, nats, log_snr, axis=(0, 1, 2))
     further = [
         *_drop(relief, weight, nats),
         most_harmful,
@@ -129,6 +132,7 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
         weight=weight,
         sinr=sinr,
         reliability=reliability,
+        log_snr=log_snr,
         power_worth=(eta[:, None, None] - weight * noise) * -jnp.log1p(-jnp.minimum(power, 0.7)),
         most_harmful=most_harmful,
     )
@@ -171,7 +175,7 @@ def crowding(seen: Observation, hat: Array, leverage: Array) -> Crowding:
     total = lost.sum(-1, keepdims=True)
     relief = (seen.weight.reshape(cells, 1, -1) * lost).sum(-1).reshape(shape) + seen.power_worth
     nats = jnp.maximum(-jnp.log(error), 0).reshape(shape)
-    spare = _best_drop(relief, seen.weight, nats, axis=(1, 2))
+    spare = _best_drop(relief, seen.weight, nats, seen.log_snr, axis=(1, 2))
     columns = [*_drop(relief, seen.weight, nats), jnp.arcsinh(total).reshape(shape), spare]
     return Crowding(_stacked(columns), lost / (total + 0.3), spare)
 
@@ -204,12 +208,19 @@ def _drop(relief: Array, weight: Array, nats: Array) -> list[Array]:
     return [gain / (relief + weight * nats + TINY), jnp.arcsinh(gain / (weight + 1e-4)) / 2]
 
 
-def _best_drop(relief: Array, weight: Array, nats: Array, axis: tuple[int, ...]) -> Array:
-    """One stream alone, since two that hinder each other must not both give way."""
+def _best_drop(
+    relief: Array, weight: Array, nats: Array, log_snr: Array, axis: tuple[int, ...]
+) -> Array:
+    """One stream alone, since two that hinder each other must not both give way.
+
+    Far above the noise, two such streams would gain alike. Then the weaker one goes.
+    """
     gain = relief - weight * nats
-    rows = gain.reshape(*gain.shape[: axis[0]], -1)
+    strength = jnp.clip(_DROP_SHARPNESS * gain / (weight + 1e-4) - 0.2, 0, 1)
+    order = jnp.where(strength > 0, gain - _TIE_BREAK * weight * log_snr, -jnp.inf)
+    rows = order.reshape(*gain.shape[: axis[0]], -1)
     first = (jnp.arange(rows.shape[-1]) == rows.argmax(-1, keepdims=True)).reshape(gain.shape)
-    return first * jnp.clip(_DROP_SHARPNESS * gain / (weight + 1e-4) - 0.2, 0, 1)
+    return first * strength
 
 
 def _stacked(columns: list[Array]) -> Array:

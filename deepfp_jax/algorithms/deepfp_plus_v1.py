@@ -36,7 +36,9 @@ class Layer(nn.Module):
         eta = inverses.closed_form_multiplier(network, point)
         seen = features.before_solve(network, point, eta)
 
-        state, (inside, outside, log_eta) = Block(3, name="before")(state, seen.features, seen)
+        state, (inside, outside, log_eta) = Block(3, leak=0, name="before")(
+            state, seen.features, seen
+        )
         eta *= jnp.exp(bounded(2 * pool(seen, log_eta), 8))
         plain, leverage, *_ = base_step.solve(
             network, point, eta, bounded(inside, 3), bounded(outside, 3)
@@ -49,7 +51,7 @@ class Layer(nn.Module):
             [change, jnp.broadcast_to(plain_power[..., None], (*leverage.shape, 1))], axis=-1
         )
         state, (gain, per_gap, per_growth, relax, momentum, back_off, per_power) = Block(
-            7, name="after"
+            7, leak=0, name="after"
         )(state, inputs, seen)
         gain += per_gap * change[..., 0] + per_growth * change[..., 1]
         beams = (

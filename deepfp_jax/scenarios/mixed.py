@@ -23,6 +23,9 @@ class Shape(NamedTuple):
     subcarriers: int = 1
     textbook: float = 0.1  # the share of drops with no geometry
     close: float = 0.0  # the share of drops in which users of a cell are nearly alike
+    independent: float = 0.35  # the share of drops with Rayleigh fading
+    sheltered: float = 0.0  # the share of drops with no geometry whose own links are stronger
+    sparse: float = 0.0  # the share of drops with one path to a link, beyond the usual
 
 
 # Small networks with the loads of large ones. Each costs a compilation, so they are few.
@@ -54,7 +57,8 @@ def draw(rng: np.random.Generator, shape: Shape) -> tuple[np.ndarray, np.ndarray
     # Nobody is served more than 15 dB above the range, where the precision would give out.
     peak_db = gain_db.max(-1, keepdims=True) + 10 * np.log10(shape.tx)
     gain_db -= np.maximum(peak_db - shape.snr_db[1] - 15, 0)
-    if rng.random() < 0.35:
+    sparse = shape.sparse > 0 and rng.random() < shape.sparse
+    if rng.random() < shape.independent and not sparse:
         entries = (*gain_db.shape, shape.rx, shape.tx)
         fading = band.rayleigh(rng, entries) if band else complex_normal(rng, entries)
         if close:  # A part that the users of a cell have in common.
@@ -62,7 +66,7 @@ def draw(rng: np.random.Generator, shape: Shape) -> tuple[np.ndarray, np.ndarray
             own[:, 0] = 1
             fading = own * fading + np.sqrt(1 - own**2) * fading[..., :1, :, :, :]
     else:
-        fading = _clustered(rng, shape, bearing, line_of_sight, band)
+        fading = _clustered(rng, shape, bearing, line_of_sight, band, sparse)
     channels = fading * (10 ** (gain_db / 20)).astype(np.float32)[..., None, None]
 
     weights = np.ones(serving.shape)
@@ -111,6 +115,8 @@ def _large_scale(rng: np.random.Generator, shape: Shape) -> tuple[np.ndarray, ..
         gain_db -= (indoor * rng.uniform(5, 30, local.shape))[..., None]
     if rng.random() < shape.textbook:  # No geometry: all links alike, as in textbook models.
         gain_db = rng.uniform(0, 10) * rng.standard_normal(distance.shape)
+        if shape.sheltered > 0 and rng.random() < shape.sheltered:
+            gain_db = gain_db * rng.random() + rng.uniform(3, 20) * np.eye(shape.cells)[:, None]
     return gain_db, bearing, line_of_sight
 
 
@@ -120,9 +126,10 @@ def _clustered(
     bearing: np.ndarray,
     line_of_sight: np.ndarray,
     band: Band | None,
+    sparse: bool,
 ) -> np.ndarray:
     """A sum of plane waves with unit mean power; the first is the line of sight."""
-    paths = (*bearing.shape, int(rng.choice([1, 2, 3, 5, 8, 12, 16, 16, 16])))
+    paths = (*bearing.shape, 1 if sparse else int(rng.choice([1, 2, 3, 5, 8, 12, 16, 16, 16])))
     later = np.arange(paths[-1]) > 0
     spread = np.radians(rng.uniform(3, 40))
     azimuth = bearing[..., None] + spread * later * rng.standard_normal(paths)

@@ -12,42 +12,69 @@ from deepfp_jax.scenarios.estimates import Estimator
 from deepfp_jax.scenarios.mixed import Shape
 
 
+class Practice(NamedTuple):
+    """How training uses a part."""
+
+    again: bool = False  # Train the later layers' second round too.
+    varied_starts: bool = False  # Start some problems as `solve(starts=...)` does.
+    guide_starts: int = 0  # WMMSE from this many starts guides the choice of users.
+
+
 class Part(NamedTuple):
     shape: Shape
     conditions: tuple[str, ...] = ()
     objective: str = "sum-rate"
-    again: bool = False  # Train the later layers' second round too.
-    varied_starts: bool = False  # Start some problems as `solve(starts=...)` does.
+    practice: Practice = Practice()
+
+
+def _crowded(shape: Shape, plain: float = 0.7) -> Part:
+    """More streams than antennas, where local optima lie far apart.
+
+    `plain` is the share of drops with no geometry, and that with Rayleigh fading.
+    """
+    shape = shape._replace(
+        textbook=plain, close=0.1, independent=plain, sheltered=0.85, sparse=0.15
+    )
+    return Part(shape, practice=Practice(guide_starts=1))
 
 
 _BOUNDS = ("min_rate", "max_rate")
+_AGAIN = Practice(again=True)
+_LINKS = Part(Shape(12, 1, 1, 1, 1, (0, 35), textbook=0.7), practice=Practice(False, True, 8))
+_SMALLEST = _crowded(Shape(2, 3, 2, 2, 2, (15, 95)), plain=1)
 # Each size costs a compilation, so they are few.
 PARTS = (
     Part(Shape(7, 3, 32, 4, 2, (-3, 35))),
-    Part(Shape(12, 1, 1, 1, 1, (0, 35), textbook=0.7), varied_starts=True),
+    _LINKS,
+    _SMALLEST,
     Part(Shape(6, 2, 16, 2, 2, (0, 42), subcarriers=4), ("csi_error",)),
-    Part(Shape(3, 3, 4, 2, 2, (-25, 105), textbook=0.3, close=0.15)),
+    _crowded(Shape(3, 3, 4, 2, 2, (-25, 105))),
     Part(Shape(9, 2, 16, 2, 2, (5, 45), close=0.1), ("csi_error",), "proportional-fair"),
     Part(Shape(1, 4, 8, 2, 2, (5, 40), textbook=0.6, close=0.8)),
+    _SMALLEST,
     Part(Shape(21, 2, 16, 2, 2, (15, 45), textbook=0.02)),
     Part(Shape(3, 3, 6, 1, 1, (-5, 35), textbook=0.4), (), "max-min"),
     Part(Shape(6, 2, 16, 2, 2, (0, 45)), ("csi_error", "antenna_power")),
-    Part(Shape(2, 3, 2, 2, 2, (-25, 105), textbook=0.5, close=0.2), varied_starts=True),
-    Part(Shape(6, 3, 16, 2, 2, (10, 45), close=0.15), again=True),
+    _crowded(Shape(2, 3, 2, 2, 2, (-25, 105))),
+    Part(Shape(6, 3, 16, 2, 2, (10, 45), close=0.15), practice=_AGAIN),
     Part(Shape(3, 2, 8, 2, 2, (0, 40)), _BOUNDS),
+    _SMALLEST,
     Part(Shape(2, 4, 24, 4, 3, (-15, 40), close=0.15)),
-    Part(Shape(2, 4, 6, 1, 1, (-10, 50), textbook=0.4, close=0.5), again=True),
+    Part(Shape(2, 4, 6, 1, 1, (-10, 50), textbook=0.4, close=0.5), practice=_AGAIN),
     Part(
         Shape(3, 2, 8, 2, 2, (0, 42), subcarriers=2),
         ("csi_error", "antenna_power", *_BOUNDS),
         "proportional-fair",
     ),
     Part(Shape(3, 2, 8, 2, 2, (0, 40)), (), "max-min"),
+    _crowded(Shape(2, 3, 1, 2, 1, (0, 105))),
     # The hardest sizes again, in the ranges where they are hard.
-    Part(Shape(3, 3, 4, 2, 2, (10, 90), textbook=0.6, close=0.1)),
+    _SMALLEST,
+    _crowded(Shape(3, 3, 4, 2, 2, (10, 90)), plain=0.9),
     Part(Shape(6, 2, 16, 2, 2, (22, 45), subcarriers=4, textbook=0.02), ("csi_error",)),
     Part(Shape(3, 3, 6, 1, 1, (5, 30), textbook=0.4), (), "max-min"),
-    Part(Shape(2, 3, 2, 2, 2, (10, 90), textbook=0.7, close=0.1), varied_starts=True),
+    _SMALLEST,
+    _LINKS,
 )
 
 
@@ -71,7 +98,7 @@ def draw(rng: np.random.Generator, part: Part) -> dict[str, np.ndarray]:
 
 
 def _variance(rng: np.random.Generator, gains: np.ndarray) -> np.ndarray:
-    kind = rng.choice(["none", "relative", "pilots", "own-links"], p=[0.5, 0.2, 0.12, 0.18])
+    kind = rng.choice(["none", "relative", "pilots", "own-links"], p=[0.42, 0.3, 0.1, 0.18])
     if kind == "none":
         return 0 * gains
     if kind == "relative":

@@ -89,7 +89,7 @@ class Plan:
 
         def iterate(state: State) -> History:
             rates = updates.user_rates(network, state.point)
-            return History(state.wsr, state.point.beams, objectives.merit(goal, rates))
+            return History(state.wsr, state.point.beams, objectives.merit(goal, rates), rates)
 
         network = instance.network()
         goal = instance.goal(self.objective, network)

@@ -8,6 +8,7 @@ import numpy as np
 from deepfp_jax.conditions import objectives
 from deepfp_jax.problem import Problem
 from deepfp_jax.scenarios.draws import Split, complex_normal, generator
+from deepfp_jax.scenarios.mixed_conditions import Practice
 
 
 class Source(Protocol):
@@ -46,6 +47,10 @@ def case_of(source: Source, split: Split, indices: Sequence[int]) -> Case:
         return source.case(split, indices)
     problem = source.problems(split, indices)
     return Case(problem, problem, {})
+
+
+def practice_of(source: Source) -> Practice:
+    return getattr(source, "practice", Practice())
 
 
 def random_starts(

@@ -76,6 +76,10 @@ class MixedConditionsSource:
         return mixed_conditions.PARTS[self.number]
 
     @property
+    def practice(self) -> mixed_conditions.Practice:
+        return self.part.practice
+
+    @property
     def streams(self) -> int:
         return self.part.shape.streams
 

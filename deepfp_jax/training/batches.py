@@ -14,14 +14,15 @@ from deepfp_jax.solving.api import solve
 from deepfp_jax.solving.driver import Plan
 from deepfp_jax.solving.scaling import Batch
 from deepfp_jax.sources import scoring
-from deepfp_jax.sources.base import Source, case_of, random_starts
-from deepfp_jax.sources.simulated import MixedConditionsSource
+from deepfp_jax.sources.base import Case, Source, case_of, practice_of, random_starts
 from deepfp_jax.training.config import Schedule
 from deepfp_jax.training.losses import Example
 
 # Single precision gives useful gradients up to about this peak SNR, in most problems of a source.
 _SINGLE_MAX_GAIN = 1e7
 _ONE_VARIED_START_IN = 4
+_GUIDE_ITERATIONS = 60
+_CLOSED_FORMS = {"matched": "mrt", "zf": "zf", "rzf": "rzf", "rzf-modes": "rzf"}  # by start
 
 
 class Feed:
@@ -40,11 +41,9 @@ class Feed:
             objective=case.objective,
             rate_bounds=case.rate_bounds,
         )
-        self.start, self.varied_starts = plan.start, False
-        if isinstance(source, MixedConditionsSource):
-            self.varied_starts = source.part.varied_starts
-            if source.part.again:
-                plan = dataclasses.replace(plan, iterations=plan.iterations * 3 // 2)
+        self.start, self.practice = plan.start, practice_of(source)
+        if self.practice.again:
+            plan = dataclasses.replace(plan, iterations=plan.iterations * 3 // 2)
         self.plan: Plan = dataclasses.replace(plan, start="given") if self.is_random else plan
         gains = Batch(case.known, None, np).peak_gains()
         self.double = bool(np.quantile(gains, 0.8) > _SINGLE_MAX_GAIN)
@@ -60,11 +59,11 @@ class Feed:
         indices = np.arange(turn * size, (turn + 1) * size)
         if not supervised:
             attempts = np.where(indices % _ONE_VARIED_START_IN, 0, indices).astype(np.uint32)
-            return Example(self._instances(indices), None, attempts if self.varied_starts else None)
+            return self._fresh(indices, attempts if self.practice.varied_starts else None)
         if self._labels is None:
             self._labels = self._label(np.arange(self.schedule.labels))
         indices %= self.schedule.labels
-        return Example(self._instances(indices), self._labels[indices])
+        return self._fresh(indices, None)._replace(label=self._labels[indices])
 
     def validate(self, model: Model) -> float:
         """The mean of the objective on the validation set."""
@@ -86,11 +85,25 @@ class Feed:
             return None
         return random_starts(problem, self.plan.streams, self.schedule.seed, split, indices)
 
-    def _instances(self, indices: np.ndarray) -> Any:
+    def _fresh(self, indices: np.ndarray, attempts: np.ndarray | None) -> Example:
         case = case_of(self.source, "train", indices.tolist())
         start = self._starts(case.known, "train", indices.tolist())
         batch = Batch(case.known, start, rate_bounds=case.rate_bounds)
-        return batch.scaled(batch.everything, self.double)
+        instance = batch.scaled(batch.everything, self.double)
+        return Example(instance, None, attempts, self._guide(case))
+
+    def _guide(self, case: Case) -> np.ndarray | None:
+        if not self.practice.guide_starts:
+            return None
+        found = solve(
+            case.known,
+            "wmmse",
+            self.plan.streams,
+            iterations=_GUIDE_ITERATIONS,
+            starts=self.practice.guide_starts,
+            precision="double",
+        )
+        return np.asarray(found.rates, np.float64 if self.double else np.float32)
 
     def _label(self, indices: np.ndarray) -> np.ndarray:
         labels = []
@@ -98,8 +111,7 @@ class Feed:
             problem, _, goal = case_of(self.source, "train", chunk.tolist())
             start = self._starts(problem, "train", chunk.tolist())
             if start is None:
-                closed_form = "mrt" if self.start == "matched" else self.start.partition("-")[0]
-                start = solve(problem, closed_form, self.plan.streams).beamformers
+                start = solve(problem, _CLOSED_FORMS[self.start], self.plan.streams).beamformers
             batch = Batch(problem, solve(problem, "fastfp", init=start, **goal).beamformers, np)
             labels.append(batch.scaled(batch.everything, self.double).start)
         return np.concatenate(labels)

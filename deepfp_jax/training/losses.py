@@ -1,21 +1,28 @@
 """The training losses of one problem."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from deepfp_jax import linalg
-from deepfp_jax.algorithms.base import Params
+from deepfp_jax.algorithms.base import History, Params
+from deepfp_jax.conditions import objectives
 from deepfp_jax.solution import Values
 from deepfp_jax.solving.driver import Plan
 from deepfp_jax.solving.instance import Instance, Shared
+
+_GUIDE_WEIGHT = 0.5
+_FULLY_BEHIND = 0.05  # of the rate
+_NO_SHARE = 1e-5
 
 
 class Example(NamedTuple):
     instance: Instance
     label: "Values | None" = None  # FastFP's beams from the same start, in the supervised stage
     attempt: "Values | None" = None  # which of the starts of `solve(starts=...)`
+    guide: "Values | None" = None  # each user's rate under WMMSE
 
 
 @linalg.full_precision
@@ -26,7 +33,22 @@ def loss(plan: Plan, params: Params, example: Example) -> Array:
     users = instance.weights.size
     if example.label is not None:
         return linalg.abs2(history.beams[-1] - example.label).sum() / users
-    if plan.method.learned and plan.method.learned.loss and plan.architecture:
-        network = instance.network()
-        return plan.method.learned.loss(plan.architecture, params, network, history)
-    return -history.wsr[-1] / users
+    if not (plan.method.learned and plan.method.learned.loss and plan.architecture):
+        return -history.wsr[-1] / users
+    value = plan.method.learned.loss(plan.architecture, params, instance.network(), history)
+    if example.guide is not None:
+        value += _GUIDE_WEIGHT * guidance(history, instance.weights, example.guide)
+    return value
+
+
+def guidance(history: History, weights: Values, guide: Values) -> Array:
+    """Where the guide ends ahead, the cross-entropy of each layer's shares of the rate against its.
+
+    The rate's own gradient never leads to another choice of users. This one reaches silent users.
+    """
+    ours, theirs = weights * cast(Array, history.rates)[1:], weights * guide
+    ours *= linalg.reciprocal(ours.sum((1, 2), keepdims=True))
+    lead = objectives.log(theirs.sum()) - objectives.log(history.wsr[-1])
+    entropy = -(theirs * jnp.log(ours + _NO_SHARE)).sum((1, 2)).mean()
+    behind = lax.stop_gradient(jnp.clip(lead / _FULLY_BEHIND, 0, 1))
+    return behind * entropy * linalg.reciprocal(jnp.asarray(theirs.sum()))

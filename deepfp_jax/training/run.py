@@ -98,9 +98,10 @@ class Run:
 
     def _record(self, done: int, totals: list[tuple], seconds: float) -> None:
         current = dataclasses.replace(self.model, params=jax.device_get(self.state.params))
-        score = float(np.mean([feed.validate(current) for feed in self.feeds]))
-        by_rate = models.learned_part(self.model.architecture.method).judged_by_rate
-        if not by_rate or all(score > row.validation_wsr for row in self.rows):
+        learned = models.learned_part(current.architecture.method, current.architecture.features)
+        scores = np.array([feed.validate(current) for feed in self.feeds])
+        score = float((scores ** (1 / len(scores))).prod() if learned.balanced else scores.mean())
+        if not learned.judged_by_rate or all(score > row.validation_wsr for row in self.rows):
             self.state = self.state._replace(best_params=self.state.params)
         used = sum(int(count) for _, count in totals)
         before = self.rows[-1] if self.rows else None

@@ -110,13 +110,6 @@ def test_plus_serves_two_of_three_users_when_two_are_close():
     assert (dfp.solve(dfp.Problem(h, 100.0, 1.0)).wsr > 0.95 * two).all()
 
 
-# One descent of the shipped model ends in a poorer optimum here, at 87% and 93%.
-NEED_MORE_STARTS = {
-    "more streams than antennas": ["rank one at 60 dB"],
-    "one transmit antenna": ["100 dB"],
-}
-
-
 @pytest.mark.parametrize("shape", SHAPES)
 def test_default_method_holds_its_precision_and_95_percent_of_wmmse_30(shape):
     names, problem = hard_cases(**SHAPES[shape])
@@ -124,9 +117,15 @@ def test_default_method_holds_its_precision_and_95_percent_of_wmmse_30(shape):
     np.testing.assert_allclose(found, dfp.solve(problem, precision="double").wsr, rtol=0.01)
     wmmse = dfp.solve(problem, "wmmse", precision="double", trace=True).trace[:, 30]
     misses = [n for n, a, b in zip(names, found, wmmse, strict=True) if a < 0.95 * b]
-    assert set(misses) <= set(NEED_MORE_STARTS.get(shape, []))
-    if misses:
-        assert (dfp.solve(problem, starts=8, precision="double").wsr >= 0.95 * wmmse).all()
+    assert misses == []
+
+
+def test_plus_keeps_up_with_wmmse_in_crowded_cells():
+    problems = [hard_cases(seed, users=3, tx=2)[1] for seed in range(1, 9)]
+    found = np.array([dfp.solve(problem).wsr for problem in problems])
+    wmmse = [dfp.solve(p, "wmmse", precision="double", trace=True).trace[:, 30] for p in problems]
+    assert found.sum() > 1.05 * np.sum(wmmse)
+    assert (found < 0.95 * np.array(wmmse)).mean() < 0.1
 
 
 def test_plus_separates_identical_users():

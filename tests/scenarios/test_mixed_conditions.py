@@ -9,7 +9,9 @@ from deepfp_jax.sources.simulated import MixedConditionsSource
 PARTS = range(len(mixed_conditions.PARTS))
 
 
-@pytest.mark.parametrize("number", PARTS)
+@pytest.mark.parametrize(
+    "number", sorted({mixed_conditions.PARTS.index(part) for part in mixed_conditions.PARTS})
+)
 def test_every_part_draws_valid_problems_whatever_the_batch(number):
     source = MixedConditionsSource(number, seed=0)
     problem, _, goal = source.case("train", range(8))

@@ -9,7 +9,7 @@ import pytest
 
 import deepfp_jax as dfp
 from deepfp_jax import models
-from deepfp_jax.algorithms.base import Architecture
+from deepfp_jax.algorithms.base import Architecture, History
 from deepfp_jax.files.channel_file import ChannelFile
 from deepfp_jax.scenarios import mixed_conditions
 from deepfp_jax.sources.file_source import FileSource
@@ -19,7 +19,7 @@ from deepfp_jax.training import step
 from deepfp_jax.training.batches import Feed
 from deepfp_jax.training.config import TrainConfig, resolve, schedule_of
 from deepfp_jax.training.loop import train
-from deepfp_jax.training.losses import loss
+from deepfp_jax.training.losses import guidance, loss
 from tests.support import TINY_NETWORK, TINY_RUN, channels, normal
 
 TINY = {
@@ -131,13 +131,25 @@ def test_every_other_learned_method_trains(method, tmp_path):
 
 
 def test_plus_trains_under_every_condition_at_once(tmp_path, monkeypatch):
-    part = mixed_conditions.PARTS[14]._replace(varied_starts=True, again=True)
-    assert len(part.conditions) == 4
+    (part,) = (part for part in mixed_conditions.PARTS if len(part.conditions) == 4)
+    part = part._replace(practice=mixed_conditions.Practice(True, True, guide_starts=1))
     monkeypatch.setattr(mixed_conditions, "PARTS", (part,))
     settings = {"layers": 2, "hidden": 4, "steps": 60, "validation_size": 16, "validate_every": 60}
     outcome = train(TrainConfig(method="deepfp-plus", learning_rate=0.02, **settings), tmp_path)
     assert outcome.rows[-1].skipped == 0
     assert outcome.rows[-1].validation_wsr > outcome.rows[0].validation_wsr
+
+
+def test_guidance_raises_a_silent_user_only_where_the_guide_is_ahead():
+    def slope(guide):
+        def value(rates):
+            history = History(rates.sum((1, 2)), None, None, rates)
+            return guidance(history, np.ones((1, 2)), np.array([guide]))
+
+        return jax.grad(value)(np.array([[[1.0, 1.0]], [[8.0, 1e-3]]]))[1, 0]
+
+    assert slope([5.0, 5.0])[1] < -100
+    assert not slope([4.0, 3.0]).any()
 
 
 def test_a_file_is_split_between_drops_without_overlap(tmp_path):

@@ -14,7 +14,7 @@ from deepfp_jax.updates import PER_USER, Beams, Network
 _SQUARINGS = 14
 # A mode this far below a user's whole channel is rounding noise, in single precision.
 _ABSENT_MODE = 1e-11
-_UNFAVOURED = 0.02
+_UNFAVOURED = 0.002  # in amplitude; from 0.02, the learned layers bring most users back
 
 
 def strongest_modes(network: Network, streams: int) -> Beams:

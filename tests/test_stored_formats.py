@@ -82,6 +82,13 @@ def test_a_plus_model_v1_gives_the_answers_that_it_gave():
         dfp.solve(problem, model=FIXTURES / "plus-model-v1.npz", min_rate=1)
 
 
+def test_a_plus_model_v2_gives_the_answers_that_it_gave():
+    problem = dfp.load_channels(FIXTURES / "channels-v1.npz", noise=1e-10).problem
+    found = dfp.solve(problem, model=FIXTURES / "plus-model-v2.npz", iterations=4)
+    stored = np.load(FIXTURES / "plus-answer-v2.npz")
+    np.testing.assert_allclose(found.beamformers, stored["beamformers"], atol=1e-3)
+
+
 def test_a_plus_run_v1_resumes_to_its_twin_and_stays_at_version_1(tmp_path, cli):
     run = shutil.copytree(FIXTURES / "plus-run-v1", tmp_path / "run")
     cli("train", "--resume", "--out", run)

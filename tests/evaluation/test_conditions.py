@@ -35,7 +35,7 @@ def test_a_scenario_its_file_and_the_library_agree(tmp_path, cli):
         assert wmmse["median_user_rate"] == pytest.approx(np.median(rates), rel=1e-3)
         assert wmmse["percent_of_floors_missed"] == pytest.approx(100 * (rates < 0.01998).mean())
     table = cli("evaluate", "--data", path, *flags, "--plots", tmp_path / "plots").out
-    assert "| Geo. mean" in table
+    assert "  Geo. mean" in table
     assert "Match" not in table
     assert (tmp_path / "plots" / "user_cdf.png").stat().st_size > 5000
 

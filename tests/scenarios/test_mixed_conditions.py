@@ -27,7 +27,7 @@ def test_the_parts_cover_every_condition_and_close_users():
     assert covered | {"subband", "objective"} == set(conditions.ALL)
     assert {part.objective for part in parts} == set(conditions.objectives.NAMES)
     closest = max(PARTS, key=lambda number: parts[number].shape.close)
-    rows = MixedConditionsSource(closest, 0).problems("train", range(100)).channels[:, 0, :2, 0, 0]
+    rows = MixedConditionsSource(closest, 0).problems("train", range(500)).channels[:, 0, :2, 0, 0]
     cosine = abs(np.vecdot(rows[:, 0], rows[:, 1])) / (
         np.linalg.norm(rows, axis=-1).prod(-1) + 1e-30
     )

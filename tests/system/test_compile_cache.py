@@ -12,6 +12,7 @@ def test_the_cache_heals_itself_and_stays_bounded(tmp_path):
 
     def solve():
         arguments = ("solve", tmp_path / "h.npy", "--power", 1, "--noise", 1, "--method", "mrt")
+        arguments += ("--layout", "native")
         with deepfp(*arguments, XDG_CACHE_HOME=tmp_path, JAX_COMPILATION_CACHE_DIR=None) as process:
             status, _, errors = ending(process)
         assert (status, errors) == (0, [])

@@ -73,7 +73,7 @@ def test_a_failure_in_one_process_is_named_by_both(tmp_path):
     h = channels(batch=(4,))
     h[3] = np.nan
     np.save(tmp_path / "h.npy", h)
-    with two_processes("solve", tmp_path / "h.npy", *SOLVE) as pair:
+    with two_processes("solve", tmp_path / "h.npy", "--layout", "native", *SOLVE) as pair:
         (status, out, (told,)), (own_status, _, (own,)) = map(ending, pair)
     assert (status, own_status, out) == (1, 1, "")
     assert "index (3, 0" in own

@@ -88,7 +88,7 @@ def test_a_full_disk_is_one_line_and_the_old_run_stays_whole(tmp_path):
 
 @needs_linux
 def test_a_problem_too_large_for_memory_is_refused_with_the_cure(tmp_path):
-    np.save(tmp_path / "h.npy", np.ones((1, 4000, 1, 4, 64), np.float32))
+    np.save(tmp_path / "h.npy", np.ones((1, 4000, 1, 4, 64), np.complex64))
     flags = ("--power", 1, "--noise", 1, "--streams", 4)
     with deepfp(
         "solve", tmp_path / "h.npy", "--layout", "native", *flags, limits="-v 8000000"

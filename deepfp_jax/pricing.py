@@ -117,7 +117,7 @@ def _ascend(network: Network, point: Point, factor: Factor, load: PerCell, targe
     """As far towards `target` as the surrogate stays above its old value, so no rate is lost."""
     move = target - point.beams
     slope = linalg.inner(move, updates.ascent_direction(network, point), updates.PER_CELL)
-    heard = move.reshape(len(move), -1, move.shape[-1]) @ linalg.adjoint(factor)
+    heard = linalg.times_adjoint(move.reshape(len(move), -1, move.shape[-1]), factor)
     curvature = energy(heard, (-2, -1)) + load * updates.cell_power(move)
     short = 2 * slope < curvature
     length = jnp.where(

@@ -39,5 +39,5 @@ def remaining_gain(
 def _mismatch(network: Network, point: Point, previous: Beams) -> Array:
     """(I + Gamma) Y^H H (V - V_previous), `[cell, receiver, stream, stream]`."""
     move = subbands.repeated(point.beams - previous, network.shares)
-    heard = linalg.times_split(point.combiners, network.serving) @ linalg.adjoint(move)
-    return linalg.small_product(point.root, heard)
+    heard = linalg.matmul(point.combiners, linalg.times_adjoint(network.serving, move))
+    return linalg.matmul(point.root, heard)

@@ -22,24 +22,24 @@ def strongest_modes(network: Network, streams: int) -> Beams:
 
     Repeated squaring with deflation has, unlike an SVD, a gradient at repeated singular values.
     """
-    channels = subbands.stacked(updates.serving_channels(network.channels), network.shares)
+    channels = subbands.stacked(network.serving, network.shares)
     total = energy(channels, PER_USER, keepdims=True)
     tall = network.shares is not None and channels.shape[-2] > channels.shape[-1]
 
     def square(_: int, matrix: Array) -> Array:
         trace = jnp.trace(matrix.real, axis1=-2, axis2=-1)
         matrix = scaled(matrix, linalg.reciprocal(trace)[..., None, None])
-        return linalg.small_product(matrix, matrix)
+        return linalg.matmul(matrix, matrix)
 
     def peel(rest: Array, _: None) -> tuple[Array, Array]:
         projector = lax.fori_loop(
-            0, _SQUARINGS, square, linalg.gram(rest) if tall else rest @ adjoint(rest)
+            0, _SQUARINGS, square, linalg.gram(rest) if tall else linalg.row_gram(rest)
         )
         largest = jnp.diagonal(projector.real, axis1=-2, axis2=-1).argmax(-1)
         left = unit(jnp.take_along_axis(projector, largest[..., None, None], axis=-2), -1)
         if tall:  # That was the right vector, found so that the cost is linear in the subband.
-            left = unit(left @ adjoint(rest), -1)
-        mode = left @ rest
+            left = unit(linalg.times_adjoint(left, rest), -1)
+        mode = linalg.matmul(left, rest)
         present = energy(mode, -1, keepdims=True) > _ABSENT_MODE
         return jnp.where(present, rest - adjoint(left) * mode, 0), jnp.where(present, mode, 0)
 
@@ -97,7 +97,7 @@ def favouring(network: Network, beams: Beams, key: Array) -> Beams:
 
     Their number is log-uniform, and users who could earn more alone are drawn more often.
     """
-    gains = subbands.mean((network.serving**2).sum((-2, -1)), network.shares)
+    gains = subbands.mean(energy(network.serving, PER_USER), network.shares)
     worth = lax.stop_gradient(updates.user_weights(network) * jnp.log1p(gains))
     count_key, order_key = jax.random.split(key)
     luck = jax.random.exponential(order_key, worth.shape, jnp.float32)
@@ -121,7 +121,7 @@ def _has_antenna_per_stream(network: Network, streams: int) -> bool:
 def _stream_channels(network: Network, streams: int) -> Beams:
     """One channel row per stream: a receive antenna each, or the strongest modes if fewer."""
     if _has_antenna_per_stream(network, streams):
-        return updates.serving_channels(network.channels)
+        return network.serving
     return strongest_modes(network, streams)
 
 

@@ -11,7 +11,6 @@ A receiver is a user on one subcarrier, and so simply a user unless there is a s
 
 from typing import NamedTuple
 
-import chex
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
@@ -19,7 +18,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from deepfp_jax import linalg
 from deepfp_jax.conditions import budgets, estimates, subbands
 from deepfp_jax.conditions.steering import Needs
-from deepfp_jax.linalg import adjoint, energy, scaled, small_product
+from deepfp_jax.linalg import contract, energy, matmul, scaled
 from deepfp_jax.problem import amplitude
 
 Beams = Complex[Array, "cell user stream tx"]
@@ -30,15 +29,11 @@ PER_CELL = (-3, -2, -1)
 
 
 class Network(NamedTuple):
-    """One problem, with its channels again in the `linalg.split` form that products take.
-
-    The last four fields belong to `conditions`, and are None in the paper's problem.
-    """
+    """One problem. The last four fields belong to `conditions`, and are None in the paper's."""
 
     channels: Complex[Array, "cell receiver cell rx tx"]
     weights: Float[Array, "cell receiver"]
-    by_station: Float[Array, "cell all_rx two_tx"]
-    serving: Float[Array, "cell receiver rx two_tx"]
+    serving: Complex[Array, "cell receiver rx tx"]
     shares: Float[Array, "subcarrier"] | None = None
     error: Float[Array, "cell receiver cell"] | None = None
     limits: Float[Array, "cell tx"] | None = None
@@ -49,7 +44,7 @@ class Point(NamedTuple):
     """Beamformers with everything that their receivers see."""
 
     beams: Beams
-    interference: Float[Array, "cell receiver two_rx all_streams"]  # stack(H V), own streams zeroed
+    interference: Complex[Array, "cell receiver rx all_streams"]  # H V, own streams zeroed
     combiners: Complex[Array, "cell receiver stream rx"]  # U^H
     root: Complex[Array, "cell receiver stream stream"]  # C
     root_inverse: Complex[Array, "cell receiver stream stream"]
@@ -67,12 +62,8 @@ def make_network(
         subbands.as_receivers(channels, shares),
         subbands.shared_out(weights, shares),
     )
-    chex.assert_shape(channels, (*weights.shape, len(weights), None, None))
-    cells, tx = channels.shape[0], channels.shape[-1]
-    by_station = linalg.split(jnp.moveaxis(channels, 2, 0).reshape(cells, -1, tx))
-    serving = linalg.split(serving_channels(channels))
     error = None if error is None else subbands.repeated(error, shares)
-    return Network(channels, weights, by_station, serving, shares, error, limits)
+    return Network(channels, weights, serving_channels(channels), shares, error, limits)
 
 
 def user_weights(network: Network) -> Float[Array, "cell user"]:
@@ -92,7 +83,7 @@ def serving_channels(
 
 def reachable(network: Network) -> Bool[Array, "cell user"]:
     """Who has a channel from an antenna that may send."""
-    heard = serving_channels(network.channels) != 0
+    heard = network.serving != 0
     if network.limits is not None:
         heard &= network.limits[:, None, None] > 0
     return subbands.total(heard.any((-2, -1)), network.shares) > 0
@@ -104,26 +95,24 @@ def receive(network: Network, beams: Beams) -> Point:
     F leaves the own signal out, since D minus the signal cancels at high SNR.
     """
     cells, users, streams, tx = beams.shape
-    chex.assert_shape(network.channels, (cells, None, cells, None, tx))
     _, receivers, _, rx, _ = network.channels.shape
-    # [Re H, Im H] times these columns gives [Re HV, Im HV].
-    rows = beams.reshape(cells, -1, tx)
-    columns = jnp.concatenate([linalg.split(rows), linalg.split(1j * rows)], axis=1).mT
-    received = (network.by_station @ columns).reshape(cells, cells * receivers, rx, 2, -1)
-    received = received.transpose(1, 3, 2, 0, 4).reshape(cells * receivers, 2 * rx, -1)
-
-    each, user = jnp.arange(cells * receivers), jnp.arange(cells * users)
-    own = subbands.repeated(user[None], network.shares)[0]
-    signal = received.reshape(each.size, 2, rx, user.size, streams)[each, :, :, own]
-    signal = lax.complex(signal[:, 0], signal[:, 1]).reshape(cells, receivers, rx, streams)
-    is_own = jnp.repeat(user, streams) == own[:, None, None]
-    interference = jnp.where(is_own, 0, received).reshape(cells, receivers, 2 * rx, -1)
+    received = contract(
+        "cell receiver bs rx tx, conj(bs stream tx) -> cell receiver rx bs stream",
+        network.channels,
+        beams.reshape(cells, -1, tx),
+    ).reshape(cells, receivers, rx, -1)
+    owner = subbands.repeated(jnp.arange(cells * users).reshape(cells, users), network.shares)
+    is_own = jnp.arange(cells * users * streams) // streams == owner[..., None, None]
+    interference = jnp.where(is_own, 0, received)
     relative = estimates.per_noise(interference, network.error, beams)
     whiten = linalg.root_of_identity_plus_gram(relative).inverse
     whiten = estimates.per_noise(whiten, network.error, beams)
-    whitened = adjoint(small_product(whiten, signal))
-    root = linalg.root_of_identity_plus_gram(linalg.stack(whitened))
-    combiners = small_product(small_product(root.inverse, whitened), whiten)
+    by_user = received.reshape(cells * receivers, rx, -1, streams)
+    signal = jnp.take_along_axis(by_user, owner.reshape(-1, 1, 1, 1), 2, mode="promise_in_bounds")
+    signal = signal.reshape(cells, receivers, rx, streams)
+    whitened = contract("conj(rx stream), conj(white rx) -> stream white", signal, whiten)
+    root = linalg.root_of_identity_plus_gram(whitened)
+    combiners = matmul(matmul(root.inverse, whitened), whiten)
     return Point(beams, interference, combiners, *root)
 
 
@@ -142,12 +131,12 @@ def weighted_sum_rate(network: Network, point: Point) -> Float[Array, ""]:
 
 def update_y(point: Point) -> Complex[Array, "cell receiver stream rx"]:
     """(9): Y = D^-1 H V, as Y^H."""
-    return small_product(adjoint(point.root_inverse), point.combiners)
+    return linalg.adjoint_times(point.root_inverse, point.combiners)
 
 
 def update_gamma(point: Point) -> Complex[Array, "cell receiver stream stream"]:
     """(10): Gamma = V^H H^H F^-1 H V."""
-    return point.root @ adjoint(point.root) - jnp.eye(point.root.shape[-1], dtype=point.root.dtype)
+    return linalg.row_gram(point.root) - jnp.eye(point.root.shape[-1], dtype=point.root.dtype)
 
 
 def weighted_root(network: Network, point: Point) -> Complex[Array, "cell receiver stream stream"]:
@@ -155,13 +144,19 @@ def weighted_root(network: Network, point: Point) -> Complex[Array, "cell receiv
     return scaled(point.root, amplitude(network.weights, jnp)[..., None, None])
 
 
-def l_factor(network: Network, point: Point) -> Factor:
-    """B of each base station. L = B^H B, and `shifted` adds what an estimate's error does."""
-    cells, users, _, rx, tx = network.channels.shape
-    combiners = scaled(point.combiners, amplitude(network.weights, jnp)[..., None, None])
-    rows = linalg.times_split(
-        jnp.broadcast_to(combiners, (cells, *combiners.shape)),
-        network.by_station.reshape(cells, cells, users, rx, 2 * tx),
+def l_factor(network: Network, point: Point, emphasis: Array | None = None) -> Factor:
+    """B of each base station. L = B^H B, and `shifted` adds what an estimate's error does.
+
+    `emphasis` `[bs, cell, receiver, stream]` scales its rows.
+    """
+    cells, tx = len(network.channels), network.channels.shape[-1]
+    sizes = amplitude(network.weights, jnp)[..., None]
+    sizes = sizes if emphasis is None else sizes * emphasis
+    stations = "" if emphasis is None else "bs"
+    rows = contract(
+        f"{stations} cell receiver stream rx, cell receiver bs rx tx -> bs cell receiver stream tx",
+        scaled(point.combiners, sizes[..., None]),
+        network.channels,
     )
     return rows.reshape(cells, -1, tx)
 
@@ -184,7 +179,7 @@ def rows_to_lambda(
 ) -> Complex[Array, "cell user stream n"]:
     """Lambda^H from B's `own_rows`, and Lambda^H M from those rows times any M."""
     by_receiver = rows.reshape(*point.sinr.shape, -1)
-    return subbands.total(weighted_root(network, point) @ by_receiver, network.shares)
+    return subbands.total(matmul(weighted_root(network, point), by_receiver), network.shares)
 
 
 def update_lambda(network: Network, point: Point) -> Beams:
@@ -204,16 +199,15 @@ def ascent_direction(network: Network, point: Point) -> Beams:
 
     A user's own terms in Lambda and L V nearly cancel; their exact difference is w H^H Y.
     """
-    cells, _, _, rx, _ = network.channels.shape
     weights = network.weights[..., None, None]
-    benefit = linalg.times_split(scaled(update_y(point), weights), network.serving)
-    price = small_product(adjoint(point.combiners), point.combiners)
-    price = linalg.real_form(scaled(price, weights))
-    # Negating the lower half conjugates the product, for the transpose that follows.
-    price *= jnp.repeat(jnp.array([1, -1], price.dtype), rx)[:, None]
-    priced = (price @ point.interference).reshape(weights.size, 2, rx, cells, -1)
-    priced = priced.transpose(3, 1, 4, 0, 2).reshape(cells, -1, weights.size * rx)
-    harm = linalg.stack_times_split(priced, network.by_station)
+    benefit = matmul(scaled(update_y(point), weights), network.serving)
+    price = linalg.adjoint_times(scaled(point.combiners, weights), point.combiners)
+    priced = matmul(price, point.interference)
+    harm = contract(
+        "conj(cell receiver rx bs stream), cell receiver bs rx tx -> bs stream tx",
+        priced.reshape(*priced.shape[:3], len(priced), -1),
+        network.channels,
+    )
     direction = subbands.total(benefit, network.shares) - harm.reshape(point.beams.shape)
     load = estimates.load(network.error, network.weights, point.combiners)
     return direction if load is None else direction - scaled(point.beams, load[:, None, None, None])
@@ -221,8 +215,7 @@ def ascent_direction(network: Network, point: Point) -> Beams:
 
 def coupling(point: Point) -> Float[Array, "all_combiners all_streams"]:
     """|u^H H v|^2: the interference at each stream's combiner (rows) from each other user's."""
-    real, imag = jnp.split(linalg.real_form(point.combiners) @ point.interference, 2, axis=-2)
-    return (real**2 + imag**2).reshape(point.sinr.size, -1)
+    return linalg.abs2(matmul(point.combiners, point.interference)).reshape(point.sinr.size, -1)
 
 
 def cell_power(beams: Beams) -> PerCell:

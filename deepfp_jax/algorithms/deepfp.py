@@ -37,7 +37,7 @@ class ComplexDense(nn.Module):
         initialiser = nn.initializers.variance_scaling(self.variance, "fan_in", "normal")
         kernel = self.param("kernel", initialiser, (x.shape[-1], self.width), jnp.complex64)
         bias = self.param("bias", nn.initializers.zeros, (self.width,), jnp.complex64)
-        return linalg.times_split(x, linalg.split(kernel)) + bias
+        return linalg.matmul(x, kernel) + bias
 
 
 def complex_relu(z: Array) -> Array:

@@ -147,7 +147,7 @@ def loss(architecture: Architecture, params: Params, network: Network, history: 
 
 METHOD = Method(
     wmmse.step,
-    pricing.first_prices,
+    wmmse.init,
     start="rzf-modes",
     rival=starts.rzf_beside_modes,
     keeps_best=True,

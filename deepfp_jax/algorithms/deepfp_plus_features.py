@@ -16,13 +16,14 @@ TINY = 1e-12
 _RESIDUAL_FLOOR = 1e-4
 _DROP_SHARPNESS = 10
 _TIE_BREAK = 0.03  # nats of gain, per nat of SNR
+_OVER_VICTIMS = "victim, victim source -> source"
 
 
 class Observation(NamedTuple):
     features: Array  # [cell, user, stream, feature]
     activity: Array  # [cell, user, stream]: share of the cell's marginal rate
     heard: Array  # [victim, source]: share of the victim's interference and noise
-    harmed: Array  # [source, victim]: share of the source's cost
+    harmed: Array  # [victim, source]: share of the source's cost
     further: Array  # features that models of format version 1 do not take
     weight: Array  # [cell, user, stream], as are all that follow
     sinr: Array
@@ -58,18 +59,21 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
     cell_benefit = benefit.sum((1, 2), keepdims=True) + TINY
 
     coupling = mean(updates.coupling(point).reshape(*point.sinr.shape, -1)).reshape(power.size, -1)
-    priced = weight.reshape(-1, 1) * coupling
     cell = jnp.arange(power.size) // (users * streams)
-    same_cell = cell[:, None] == cell
+    parts = jnp.where(
+        (cell[:, None] == cell) == jnp.array([True, False])[:, None, None], coupling, 0
+    )
     noise = mean(energy(point.combiners, -1))
     heard_error = harm_error = jnp.zeros_like(noise)
     if network.error is not None:
         heard_error = noise * mean(estimates.noise(network.error, point.beams))[..., None]
         harm_error = updates.shifted(network, point, 0 * eta)[:, None, None] * power
-    heard_inside = jnp.where(same_cell, coupling, 0).sum(1).reshape(shape)
-    heard_outside = jnp.where(same_cell, 0, coupling).sum(1).reshape(shape)
-    harm_inside = jnp.where(same_cell, priced, 0).sum(0).reshape(shape)
-    harm_outside = jnp.where(same_cell, 0, priced).sum(0).reshape(shape)
+    heard_inside, heard_outside = linalg.contract(
+        "victim source, source -> victim", parts, jnp.ones_like(weight).ravel()
+    ).reshape(2, *shape)
+    harm_inside, harm_outside = linalg.contract(_OVER_VICTIMS, weight.ravel(), parts).reshape(
+        2, *shape
+    )
     disturbance = noise + heard_inside + heard_outside + heard_error + TINY
     power_cost = eta[:, None, None] * power
     cost = power_cost + harm_inside + harm_outside + harm_error + TINY
@@ -79,7 +83,7 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
     balance = balance.sum((1, 2), keepdims=True)
     load = reliability.sum((1, 2), keepdims=True)
     total_gain = mean(energy(network.channels, (-3, -2, -1)))[..., None]
-    own_gain = mean((network.serving**2).sum((-2, -1)))[..., None]
+    own_gain = mean(energy(network.serving, (-2, -1)))[..., None]
     columns = [
         log_feature(sinr, high=1e5),
         reliability,
@@ -107,10 +111,10 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
     ]
     heard = coupling / disturbance.reshape(-1, 1)
     left = jnp.maximum(1 - heard, (noise / disturbance).reshape(-1, 1)) + _RESIDUAL_FLOOR
-    relief = weight.reshape(-1, 1) * jnp.log1p(reliability.reshape(-1, 1) * heard / left)
+    relief = jnp.log1p(reliability.reshape(-1, 1) * heard / left)
     total_power = updates.cell_power(point.beams) + TINY
     peak = (budgets.used(point.beams, network.limits) + TINY) / total_power
-    relief = relief.sum(0).reshape(shape)
+    relief = linalg.contract(_OVER_VICTIMS, weight.ravel(), relief).reshape(shape)
     log_snr = jnp.log(reliability + TINY) - jnp.log(noise + jnp.finfo(noise.dtype).tiny)
     most_harmful = _best_drop(relief, weight, nats, log_snr, axis=(0, 1, 2))
     further = [
@@ -127,7 +131,7 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
         features=_stacked(columns),
         activity=benefit / cell_benefit,
         heard=heard,
-        harmed=(priced / cost.reshape(1, -1)).T,
+        harmed=weight.reshape(-1, 1) * coupling / cost.reshape(1, -1),
         further=_stacked(further),
         weight=weight,
         sinr=sinr,

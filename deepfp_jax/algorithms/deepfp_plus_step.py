@@ -35,8 +35,7 @@ def solve(
     cells, shares = len(eta), network.shares
     inside, outside = (subbands.repeated(x, shares) for x in (inside, outside))
     at_home = jnp.eye(cells, dtype=bool)[:, :, None, None]
-    emphasis = jnp.exp(jnp.where(at_home, inside, outside)).reshape(cells, -1, 1)
-    factor = scaled(updates.l_factor(network, point), emphasis)
+    factor = updates.l_factor(network, point, jnp.exp(jnp.where(at_home, inside, outside)))
     if prices is None or network.limits is None:
         shift = updates.shifted(network, point, eta)
         rows = inverses.regularised_rows(factor, inverses.own_indices(factor), shift)
@@ -59,18 +58,18 @@ def solve(
         network, point, scaled(rows, jnp.exp(inside)[..., None]).reshape(cells, -1, rows.shape[-1])
     )
     merged, own = (x.reshape(cells, -1, x.shape[-1]) for x in (merged, own))
-    return Solved(beams, leverage, breadth, merged @ linalg.adjoint(own))
+    return Solved(beams, leverage, breadth, linalg.times_adjoint(merged, own))
 
 
 def twin_handicap(network: Network) -> Array:
     """Holds back all but one of a cell's identical users, whom no symmetric rule can separate."""
     weights = updates.user_weights(network)
     rows = network.serving.reshape(*weights.shape, -1)
-    products = rows @ rows.mT
+    products = linalg.row_gram(rows).real
     sizes = jnp.diagonal(products, axis1=1, axis2=2)
     both = sizes[:, :, None] + sizes[:, None]
     twins = both - 2 * products < _TWIN_DISTANCE * both
     mine, theirs = weights[:, :, None], weights[:, None]
     earlier = jnp.tri(rows.shape[1], k=-1, dtype=bool)
     outranked = twins & ((theirs > mine) | ((theirs == mine) & earlier))
-    return jnp.where(outranked.any(-1, keepdims=True), _TWIN_HANDICAP, 1).astype(rows.dtype)
+    return jnp.where(outranked.any(-1, keepdims=True), _TWIN_HANDICAP, 1).astype(weights.dtype)

@@ -81,6 +81,7 @@ def loss(architecture: Architecture, params: Params, network: Network, history: 
 
 METHOD = Method(
     wmmse.step,
+    wmmse.init,
     keeps_best=True,
     stream_squares=2.5,
     learned=Learned(

@@ -77,6 +77,7 @@ def memory(architecture: Architecture) -> Init:
 
 METHOD = Method(
     wmmse.step,
+    wmmse.init,
     single_max_gain=3e4,
     learned=Learned(
         Layer,

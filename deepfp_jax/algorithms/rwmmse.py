@@ -13,13 +13,17 @@ from jax import Array
 
 from deepfp_jax import inverses, linalg, updates
 from deepfp_jax.algorithms.base import Method, one_cell_only
-from deepfp_jax.linalg import adjoint, factorisations
+from deepfp_jax.linalg import factorisations, matmul
 from deepfp_jax.problem import amplitude
 from deepfp_jax.updates import Beams, Network, Point
 
 
+def _stacked(network: Network) -> Array:
+    return network.channels.reshape(1, -1, network.channels.shape[-1])
+
+
 def init(network: Network, point: Point) -> Array:
-    return linalg.gram(adjoint(network.channels.reshape(1, -1, network.channels.shape[-1])))
+    return linalg.row_gram(_stacked(network))
 
 
 def step(network: Network, point: Point, channel_gram: Array) -> tuple[Beams, Array]:
@@ -28,11 +32,11 @@ def step(network: Network, point: Point, channel_gram: Array) -> tuple[Beams, Ar
     combiners = (blocks * point.combiners[0, :, :, None]).reshape(1, users * streams, -1)
     inverse = factorisations.divide_by_shifted(
         jnp.eye(users * streams, dtype=combiners.dtype)[None],
-        combiners @ channel_gram @ adjoint(combiners),
+        linalg.times_adjoint(matmul(combiners, channel_gram), combiners),
         inverses.closed_form_multiplier(network, point),
     )
-    rows = linalg.times_split(inverse @ combiners, network.by_station).reshape(point.beams.shape)
-    return updates.fill_power(updates.weighted_root(network, point) @ rows), channel_gram
+    rows = matmul(matmul(inverse, combiners), _stacked(network)).reshape(point.beams.shape)
+    return updates.fill_power(matmul(updates.weighted_root(network, point), rows)), channel_gram
 
 
 METHOD = Method(step, init, single_max_gain=3e4, check=one_cell_only("rwmmse"))

@@ -3,7 +3,7 @@
     V = (eta I + L)^-1 Lambda,   eta the smallest multiplier that meets the cell's budget.
 
 The weighted sum rate never falls. Shi, Razaviyayn, Luo and He, IEEE Trans. Signal Process., 2011.
-Newton's method on one eigendecomposition per cell finds eta, in place of the usual bisection.
+Newton's method from the last step's eta finds it, in place of the usual bisection.
 Under antenna limits eta is a diagonal, which `pricing` searches for. With fairness, floors or caps
 the driver changes the weights between steps, so the rate may fall, and the best iterate is kept.
 
@@ -22,10 +22,18 @@ from deepfp_jax.algorithms.base import Method
 from deepfp_jax.updates import Beams, Network, Point
 
 
-def step(network: Network, point: Point, prices: Array | None) -> tuple[Beams, Array | None]:
-    if prices is None:
+def init(network: Network, point: Point) -> Array:
+    """Where the first search begins: eta `[cell]`, or under antenna limits prices `[cell, tx]`."""
+    prices = pricing.first_prices(network, point)
+    return inverses.closed_form_multiplier(network, point) if prices is None else prices
+
+
+def step(network: Network, point: Point, last: Array | None) -> tuple[Beams, Array | None]:
+    if last is None:
         return inverses.exact_update(network, point), None
-    return pricing.exact_update(network, point, prices)
+    if network.limits is None:
+        return inverses.searched_update(network, point, last)
+    return pricing.exact_update(network, point, last)
 
 
-METHOD = Method(step, pricing.first_prices, single_max_gain=3e4, serves=conditions.ALL)
+METHOD = Method(step, init, single_max_gain=3e4, serves=conditions.ALL)

@@ -7,7 +7,7 @@ sends. Rates with that noise are a lower bound of the mean rate over the error.
 
 from jax import Array, lax
 
-from deepfp_jax.linalg import energy
+from deepfp_jax.linalg import energy, scaled
 
 
 def noise(error: Array, beams: Array) -> Array:
@@ -19,7 +19,7 @@ def per_noise(values: Array, error: Array | None, beams: Array) -> Array:
     """`[cell, receiver, m, n]` divided by the noise's amplitude, sqrt(1 + sum_b e_b P_b)."""
     if error is None:
         return values
-    return values * lax.rsqrt(1 + noise(error, beams))[..., None, None]
+    return scaled(values, lax.rsqrt(1 + noise(error, beams))[..., None, None])
 
 
 def load(error: Array | None, weights: Array, combiners: Array) -> Array | None:

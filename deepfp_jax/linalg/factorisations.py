@@ -1,5 +1,6 @@
 """The factorisations that call LAPACK, one matrix per cell."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from deepfp_jax.linalg.native import binding
 from deepfp_jax.linalg.products import adjoint, full_precision, inner, reciprocal, scaled
 
 _Result = TypeVar("_Result")
@@ -32,17 +34,38 @@ def eigh(
     return _each(lambda one: jnp.linalg.eigh(one, symmetrize_input=False), matrix)
 
 
+def least_shift(matrix: Complex[Array, "cell n n"]) -> Float[Array, "cell"]:
+    """Below this, rounding can leave a shifted positive semidefinite matrix indefinite."""
+    trace = jnp.diagonal(matrix, axis1=-2, axis2=-1).real.sum(-1)
+    return 2.5 * jnp.finfo(trace.dtype).eps * trace
+
+
 def divide_by_shifted(
     b: Complex[Array, "cell m n"],
     matrix: Complex[Array, "cell n n"],
     shift: Float[Array, "cell *n"],
 ) -> Complex[Array, "cell m n"]:
     """b (matrix + diag(shift))^-1 for a positive semidefinite matrix, by one Cholesky solve."""
-    # Below this floor, rounding can make the shifted matrix indefinite.
-    floor = 2.5 * jnp.finfo(shift.dtype).eps * jnp.trace(matrix.real, axis1=-2, axis2=-1)
-    shift = jnp.maximum(shift.reshape(len(matrix), -1), floor[:, None])
+    shift = jnp.maximum(shift.reshape(len(matrix), -1), least_shift(matrix)[:, None])
+    return divide_by_powers(b, matrix, shift, 1)[:, 0]
+
+
+def divide_by_powers(
+    b: Complex[Array, "cell m n"],
+    matrix: Complex[Array, "cell n n"],
+    shift: Float[Array, "cell #n"],
+    powers: int,
+) -> Complex[Array, "cell powers m n"]:
+    """b (matrix + diag(shift))^-p for p from 1, with one factor. Mind `least_shift`."""
     shift = jnp.where(shift > jnp.finfo(shift.dtype).tiny, shift, 1)
-    shifted = matrix + shift[:, None] * jnp.eye(matrix.shape[-1], dtype=shift.dtype)
+    kind = jnp.result_type(b, matrix, shift)
+    shift = jnp.broadcast_to(shift, matrix.shape[:-1]).astype(jnp.finfo(kind).dtype)
+    return _divide(b.astype(kind), matrix.astype(kind), shift, powers=powers)[0]
+
+
+def _divide_twin(b: Array, matrix: Array, shift: Array, powers: int) -> list[Array]:
+    size = matrix.shape[-1]
+    shifted = (matrix + shift[..., None] * jnp.eye(size, dtype=shift.dtype)).reshape(-1, size, size)
     lower = _each(
         lambda one: lax.linalg.cholesky(one, symmetrize_input=False), lax.stop_gradient(shifted)
     )
@@ -51,14 +74,23 @@ def divide_by_shifted(
         return _each(lambda r, one: jax.scipy.linalg.cho_solve((r, True), one), lower, rhs)
 
     # The implicit gradient costs one more solve; differentiating Cholesky costs several.
-    return adjoint(
-        lax.custom_linear_solve(
-            lambda x: shifted @ x,
-            adjoint(b),
-            solve,
-            transpose_solve=lambda _, rhs: jnp.conj(solve(_, jnp.conj(rhs))),
-        )
+    divide = functools.partial(
+        lax.custom_linear_solve,
+        lambda x: shifted @ x,
+        solve=solve,
+        transpose_solve=lambda _, rhs: jnp.conj(solve(_, jnp.conj(rhs))),
     )
+    columns = [adjoint(b.reshape(-1, *b.shape[-2:]))]
+    for _ in range(powers):
+        columns.append(divide(columns[-1]))
+    return [jnp.stack([adjoint(x).reshape(b.shape) for x in columns[1:]], -3)]
+
+
+_divide = binding.kernel(
+    "divide",
+    _divide_twin,
+    lambda b, *_, powers: [((*b.shape[:-2], powers, *b.shape[-2:]), b.dtype)],
+)
 
 
 @jax.custom_jvp

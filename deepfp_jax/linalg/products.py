@@ -1,8 +1,4 @@
-"""Norms and products of small complex matrices, safe to differentiate at zero.
-
-XLA does not vectorise complex arithmetic on CPUs, so the larger operations run on real parts:
-`split(x)` is [Re x, Im x], and `stack(x)` is Re x above Im x.
-"""
+"""Norms and scalings of small complex matrices, safe to differentiate at zero."""
 
 import functools
 from collections.abc import Callable
@@ -11,10 +7,11 @@ from typing import ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Inexact
+
+from deepfp_jax.linalg.native import binding
 
 Axes = int | tuple[int, ...]
-_SHORT_AXIS = 4
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -42,12 +39,30 @@ def abs2(x: Array) -> Array:
 
 
 def energy(x: Array, axis: Axes, keepdims: bool = False) -> Array:
-    return abs2(x).sum(axis, keepdims=keepdims)
+    total = inner(x, x, axis)
+    return jnp.expand_dims(total, axis) if keepdims else total
 
 
 def inner(a: Array, b: Array, axis: Axes) -> Array:
     """Re <a, b>."""
+    if a.shape == b.shape and a.dtype == b.dtype and a.dtype.kind in "fc":
+        axes = sorted(n % a.ndim for n in (axis if isinstance(axis, tuple) else (axis,)))
+        if axes and axes[0] + len(axes) == a.ndim:
+            return _inner_of_last(a, b, axes=len(axes))[0]
+    return _inner_twin(a, b, axis)
+
+
+def _inner_twin(a: Array, b: Array, axis: Axes) -> Array:
+    if "c" not in (a.dtype.kind, b.dtype.kind):
+        return (a * b).sum(axis)
     return (a.real * b.real + a.imag * b.imag).sum(axis)
+
+
+_inner_of_last = binding.kernel(
+    "inner",
+    lambda a, b, axes: [_inner_twin(a, b, tuple(range(-axes, 0)))],
+    lambda a, _, axes: [(a.shape[:-axes], jnp.finfo(a.dtype).dtype)],
+)
 
 
 def reciprocal(x: Array) -> Array:
@@ -70,53 +85,6 @@ def scaled(x: Array, factor: Array) -> Array:
 def unit(x: Array, axis: Axes) -> Array:
     """x at unit norm; zero stays zero."""
     return scaled(x, inverse_sqrt(energy(x, axis, keepdims=True)))
-
-
-def small_product(
-    a: Complex[Array, "*batch m k"], b: Complex[Array, "*batch k n"]
-) -> Complex[Array, "*batch m n"]:
-    """a @ b. For a short k, one fused loop is several times faster than a call per matrix."""
-    if a.shape[-1] > _SHORT_AXIS:
-        return a @ b
-    return (a[..., None] * b[..., None, :, :]).sum(-2)
-
-
-def split(x: Complex[Array, "*batch n"]) -> Float[Array, "*batch 2*n"]:
-    return jnp.concatenate([x.real, x.imag], axis=-1)
-
-
-def stack(x: Complex[Array, "*batch m n"]) -> Float[Array, "*batch 2*m n"]:
-    return jnp.concatenate([x.real, x.imag], axis=-2)
-
-
-def real_form(x: Complex[Array, "*batch m n"]) -> Float[Array, "*batch 2*m 2*n"]:
-    """The real matrix that takes `stack(y)` to `stack(x @ y)`."""
-    top = jnp.concatenate([x.real, -x.imag], axis=-1)
-    return jnp.concatenate([top, jnp.concatenate([x.imag, x.real], axis=-1)], axis=-2)
-
-
-def stack_times_split(
-    a: Float[Array, "*batch two_m k"], b: Float[Array, "*batch k two_n"]
-) -> Complex[Array, "*batch m n"]:
-    """x @ y from `stack(x)` and `split(y)`: one real product, twice as fast as the complex one."""
-    m, n = a.shape[-2] // 2, b.shape[-1] // 2
-    blocks = a @ b
-    return lax.complex(
-        blocks[..., :m, :n] - blocks[..., m:, n:], blocks[..., :m, n:] + blocks[..., m:, :n]
-    )
-
-
-def times_split(
-    x: Complex[Array, "*batch m k"], b: Float[Array, "*batch k two_n"]
-) -> Complex[Array, "*batch m n"]:
-    """x @ y for y given as `split(y)`."""
-    return stack_times_split(stack(x), b)
-
-
-def gram(x: Complex[Array, "*batch m n"]) -> Complex[Array, "*batch n n"]:
-    """x^H x at half the cost: one real product holds its symmetric and antisymmetric parts."""
-    both = stack(x).mT @ jnp.concatenate([x.real + x.imag, x.imag - x.real], axis=-2)
-    return lax.complex((both + both.mT) / 2, (both - both.mT) / 2)
 
 
 def largest(values: Array) -> Array:

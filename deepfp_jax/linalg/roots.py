@@ -1,12 +1,14 @@
 """The Cholesky factor of I + x x^H, which every receiver needs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from deepfp_jax.linalg.products import adjoint, full_precision, real_form, scaled
+from deepfp_jax.linalg.contraction import matmul, times_adjoint
+from deepfp_jax.linalg.native import binding
+from deepfp_jax.linalg.products import adjoint, full_precision, scaled
 
 
 class Root(NamedTuple):
@@ -15,13 +17,17 @@ class Root(NamedTuple):
     excess: Array  # diag(lower)^2 - 1, without the cancellation
 
 
-@jax.custom_jvp
-def root_of_identity_plus_gram(stacked: Array) -> Root:
-    """From `stack(x)`: the lower Cholesky factor of I + x x^H.
+def root_of_identity_plus_gram(x: Array) -> Root:
+    """The lower Cholesky factor of I + x x^H.
 
     Householder steps on [I, x] never form x x^H, which halves the condition number's exponent.
     """
-    real, imag = jnp.split(stacked, 2, axis=-2)
+    return Root(*_kernel(x))
+
+
+@jax.custom_jvp
+def _twin(x: Array) -> Root:
+    real, imag = x.real, x.imag
     columns, excesses = [], []
     for done in range(real.shape[-2]):
         pivot_real, pivot_imag = real[..., :1, :], imag[..., :1, :]
@@ -41,16 +47,13 @@ def root_of_identity_plus_gram(stacked: Array) -> Root:
     return Root(lower, _invert_lower(lower), jnp.concatenate(excesses, axis=-1))
 
 
-@root_of_identity_plus_gram.defjvp
+@_twin.defjvp
 @full_precision
-def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Root, Root]:
+def _twin_jvp(primals: tuple, tangents: tuple) -> tuple[Root, Root]:
     """Cholesky's own derivative, far cheaper to compile and to run than that of each step."""
-    root = root_of_identity_plus_gram(primals[0])
+    root = _twin(primals[0])
     n = root.lower.shape[-1]
-    blocks = tangents[0] @ (real_form(root.inverse) @ primals[0]).mT
-    half = root.inverse @ lax.complex(
-        blocks[..., :n, :n] + blocks[..., n:, n:], blocks[..., n:, :n] - blocks[..., :n, n:]
-    )
+    half = matmul(root.inverse, times_adjoint(tangents[0], matmul(root.inverse, primals[0])))
     real = root.excess.dtype
     relative = scaled(half + adjoint(half), jnp.tri(n, dtype=real) - jnp.eye(n, dtype=real) / 2)
     d_excess = 2 * (1 + root.excess) * (half.real * jnp.eye(n, dtype=real)).sum(-1)
@@ -65,3 +68,11 @@ def _invert_lower(lower: Array) -> Array:
         rows.append(scaled(rest[..., row, None, :], 1 / lower.real[..., row, row, None, None]))
         rest = rest - lower[..., row, None] * rows[-1]
     return jnp.concatenate(rows, axis=-2)
+
+
+def _results(x: Any) -> binding.Results:
+    square = ((*x.shape[:-1], x.shape[-2]), x.dtype)
+    return [square, square, (x.shape[:-1], jnp.finfo(x.dtype).dtype)]
+
+
+_kernel = binding.kernel("root", _twin, _results)

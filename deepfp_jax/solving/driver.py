@@ -157,7 +157,8 @@ class Plan:
             layers = min(depth * method.learned.rounds, self.iterations)
             order = np.append(np.arange(depth), np.resize(np.arange(depth // 2, depth), layers))
             module = method.learned.layer(self.architecture)
-            used = jax.tree.map(lambda leaf: leaf[order[:layers]], params)
+            chosen = order[:layers] if layers > depth else slice(layers)  # A gather would copy.
+            used = jax.tree.map(lambda leaf: leaf[chosen], params)
             init = method.learned.memory(self.architecture)
             stages.append(_Stage(cast(Step, module.apply), init, {"params": used}, 0, layers))
         if plain := method.step:
@@ -173,7 +174,7 @@ class Plan:
         converged = state.converged | (self.method.step is None)
         status = jnp.where(converged | (not has_tol), Status.OK, Status.ITERATION_LIMIT)
         status = jnp.where(objectives.misses_a_floor(goal, rates), Status.MIN_RATE_UNMET, status)
-        gain = jnp.square(network.by_station).sum(-1).max()
+        gain = linalg.energy(network.channels, -1).max()
         if wsr.dtype == jnp.float32:
             status = jnp.where(needs_double(self.method, gain), Status.NEEDS_DOUBLE, status)
         broken = state.broken | ~jnp.isfinite(gain)  # Overflow can also end in finite zeros.

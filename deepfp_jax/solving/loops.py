@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from deepfp_jax.algorithms.base import Params
+from deepfp_jax.branches import anywhere
 
 State = TypeVar("State")
 Record = TypeVar("Record")
@@ -55,21 +56,10 @@ def repeat(
             )
 
         def part(state: State, _: None) -> tuple[State, Record]:
-            return lax.cond(_anywhere(running(state)), lambda s: block(s, level - 1), skip, state)
+            return lax.cond(anywhere(running(state)), lambda s: block(s, level - 1), skip, state)
 
         state, records = lax.scan(jax.checkpoint(part, prevent_cse=False), state, length=width)
         return state, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), records)
 
     state, records = block(state, depth)
     return state, jax.tree.map(lambda x: x[:count], records)
-
-
-@jax.custom_batching.custom_vmap
-def _anywhere(flag: Array) -> Array:
-    """Under `vmap`, whether it holds for any member; `lax.cond` would else run both branches."""
-    return flag
-
-
-@_anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _anywhere(flags.any()), False

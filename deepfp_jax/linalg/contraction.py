@@ -1,0 +1,160 @@
+"""Products of small matrices over named axes, with no transposed copies on a CPU."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Complex, Inexact
+
+from deepfp_jax.linalg.native import binding
+
+Names = tuple[str, ...]
+# Up to this size, one fused loop is several times faster than XLA's call per matrix.
+_TINY = 4
+
+
+class _Formula(NamedTuple):
+    a: Names
+    b: Names
+    c: Names
+    conjugate_a: bool
+    conjugate_b: bool
+    hermitian: bool = False
+
+
+def contract(formula: str, a: Array, b: Array) -> Array:
+    """As `einsum`, with words for axes: `contract("m k, conj(n k) -> m n", a, b)` is a b^H.
+
+    Axes in front of the named ones broadcast, and stay in front.
+    """
+    return _product(_parsed(formula), a, b)
+
+
+def matmul(a: Inexact[Array, "... m k"], b: Inexact[Array, "... k n"]) -> Inexact[Array, "... m n"]:
+    return contract("m k, k n -> m n", a, b)
+
+
+def times_adjoint(
+    a: Inexact[Array, "... m k"], b: Inexact[Array, "... n k"]
+) -> Inexact[Array, "... m n"]:
+    """a b^H."""
+    return contract("m k, conj(n k) -> m n", a, b)
+
+
+def adjoint_times(
+    a: Inexact[Array, "... k m"], b: Inexact[Array, "... k n"]
+) -> Inexact[Array, "... m n"]:
+    """a^H b."""
+    return contract("conj(k m), k n -> m n", a, b)
+
+
+def gram(x: Complex[Array, "*batch m n"]) -> Complex[Array, "*batch n n"]:
+    """x^H x, at about half the cost."""
+    return _product(_parsed("conj(k m), k n -> m n")._replace(hermitian=True), x, x)
+
+
+def row_gram(x: Complex[Array, "*batch m n"]) -> Complex[Array, "*batch m m"]:
+    """x x^H, at about half the cost."""
+    return _product(_parsed("m k, conj(n k) -> m n")._replace(hermitian=True), x, x)
+
+
+@functools.cache
+def _parsed(formula: str) -> _Formula:
+    factors, c = formula.split("->")
+    a, b = (factor.strip() for factor in factors.split(","))
+    names = (tuple(x.removeprefix("conj(").removesuffix(")").split()) for x in (a, b, c))
+    parsed = _Formula._make([*names, a.startswith("conj("), b.startswith("conj("), False])
+    if any((n in parsed.a) + (n in parsed.b) + (n in parsed.c) < 2 for n in sum(parsed[:3], ())):
+        raise ValueError(f"every axis of {formula!r} must appear in at least two of its parts")
+    return parsed
+
+
+def _product(formula: _Formula, a: Array, b: Array) -> Array:
+    if a.dtype != b.dtype:
+        a, b = (x.astype(jnp.result_type(a, b)) for x in (a, b))
+    extra = a.ndim - len(formula.a) - (b.ndim - len(formula.b))
+    if extra:
+        a, b = lax.expand_dims(a, range(-extra)), lax.expand_dims(b, range(extra))
+    return _kernel(a, b, formula=formula)[0]
+
+
+def _lengths(formula: _Formula, a: Any, b: Any) -> list[dict[str, int]]:
+    """Of a, b and c, by name. A leading axis along which a factor is repeated is left out."""
+    leading = tuple(map(str, range(a.ndim - len(formula.a))))
+    of_a, of_b = (
+        dict(zip(leading + names, x.shape, strict=True))
+        for names, x in ((formula.a, a), (formula.b, b))
+    )
+    for name in leading:
+        if of_a[name] != of_b[name] and 1 in (of_a[name], of_b[name]):
+            del (of_a if of_a[name] == 1 else of_b)[name]
+    if any(of_b.get(name, length) != length for name, length in of_a.items()):
+        raise TypeError(f"shapes {a.shape} and {b.shape} do not fit {formula.a} and {formula.b}")
+    return [of_a, of_b, {name: (of_a | of_b)[name] for name in leading + formula.c}]
+
+
+def _results(a: Any, b: Any, formula: _Formula) -> binding.Results:
+    return [(tuple(_lengths(formula, a, b)[2].values()), a.dtype)]
+
+
+def _attributes(a: Any, b: Any, formula: _Formula) -> dict[str, Any]:
+    """The groups of `contract.h`: batch, rows, depth and columns."""
+    of_a, of_b, of_c = arrays = _lengths(formula, a, b)
+    unit = 2 if a.dtype.kind == "c" else 1
+    strides: list[dict[str, int]] = [{}, {}, {}]
+    for lengths, steps in zip(arrays, strides, strict=True):
+        step = unit
+        for name in reversed(lengths):
+            steps[name], step = step, step * lengths[name]
+    axes, at_the_end = [], True
+    for name in [*reversed(of_c), *(name for name in reversed(of_a) if name not in of_c)]:
+        length = (of_a | of_b)[name]
+        if length == 1:
+            continue
+        at_the_end &= name not in of_a
+        if at_the_end and axes and axes[0][3] == unit:  # A gap would force a copy of b.
+            at_the_end = strides[1][name] == strides[2][name]
+        group = 2 if name not in of_c else 3 if at_the_end else 1 if name not in of_b else 0
+        axes.append([group, length, *(steps.get(name, 0) for steps in strides)])
+    return {
+        "axes": np.array(axes or [[0, 1, 0, 0, 0]], np.int64).ravel(),
+        **{name: getattr(formula, name) for name in ("conjugate_a", "conjugate_b", "hermitian")},
+    }
+
+
+def _twin(a: Array, b: Array, formula: _Formula) -> list[Array]:
+    """XLA does not vectorise complex arithmetic on CPUs, so this is one real product."""
+    of_a, of_b, of_c = _lengths(formula, a, b)
+    batch = [name for name in of_c if name in of_a and name in of_b]
+    rows, columns = ([name for name in of_c if name not in other] for other in (of_b, of_a))
+    depth = [name for name in of_a if name not in of_c]
+
+    def matrices(x: Array, lengths: dict[str, int], *groups: list[str]) -> Array:
+        order = [list(lengths).index(name) for group in groups for name in group]
+        shape = [math.prod(lengths[name] for name in group) for group in groups]
+        return x.reshape(*lengths.values()).transpose(order).reshape(shape)
+
+    a = matrices(jnp.conj(a) if formula.conjugate_a else a, of_a, batch, rows, depth)
+    b = matrices(jnp.conj(b) if formula.conjugate_b else b, of_b, batch, depth, columns)
+    m, n = a.shape[1], b.shape[2]
+    if a.dtype.kind != "c":
+        c = a @ b
+    elif max(b.shape[1:]) <= _TINY:
+        c = (a[..., None] * b[:, None]).sum(-2)
+    elif formula.hermitian:  # One product holds the symmetric and the antisymmetric part.
+        parts = jnp.concatenate([b.real, b.imag], 1)
+        both = parts.mT @ jnp.concatenate([b.real + b.imag, b.imag - b.real], 1)
+        c = lax.complex((both + both.mT) / 2, (both - both.mT) / 2)
+    else:
+        blocks = jnp.concatenate([a.real, a.imag], 1) @ jnp.concatenate([b.real, b.imag], 2)
+        c = lax.complex(
+            blocks[:, :m, :n] - blocks[:, m:, n:], blocks[:, :m, n:] + blocks[:, m:, :n]
+        )
+    found = batch + rows + columns
+    return [c.reshape([of_c[name] for name in found]).transpose([found.index(n) for n in of_c])]
+
+
+_kernel = binding.kernel("contract", _twin, _results, _attributes, broadcasts=True)

@@ -1,0 +1,119 @@
+"""Joins a kernel and its twin in one JAX primitive.
+
+The kernel runs in programs for this machine's CPU. The twin serves everything else: derivatives,
+other platforms, exported programs, and installs without kernels. It is traced only when needed.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from deepfp_jax.linalg.native import library
+
+_TYPES = (np.float32, np.float64, np.complex64, np.complex128)
+Results = Sequence[tuple[tuple[int, ...], Any]]  # the shape and the type of each
+
+
+def kernel(
+    name: str,
+    twin: Callable[..., Sequence[Array]],
+    results: Callable[..., Results],
+    attributes: Callable[..., dict[str, Any]] = lambda *_, **__: {},
+    broadcasts: bool = False,
+) -> Callable[..., Sequence[Array]]:
+    """A function of arrays with equally many leading axes, and of static keywords.
+
+    Args:
+      name: of the handler in `handlers.cc`.
+      twin: the same function in JAX.
+      results: what it returns, for arrays of given shapes and types.
+      attributes: what the handler needs beside the arrays.
+      broadcasts: whether a leading axis of length 1 may stand for any length.
+    """
+    primitive = Primitive(f"deepfp_{name}")
+    primitive.multiple_results = True
+
+    def precise_twin(*arrays: Array, **static: Any) -> list[Array]:
+        with jax.default_matmul_precision("highest"):
+            return list(twin(*arrays, **static))
+
+    def abstract(*arrays: Any, **static: Any) -> list[Any]:
+        if any(not array.sharding.mesh.empty for array in arrays):
+            # JAX's own rules then say how the results are spread over the devices.
+            return jax.make_jaxpr(functools.partial(precise_twin, **static))(*arrays).out_avals
+        return [jax.core.ShapedArray(*result) for result in results(*arrays, **static)]
+
+    @functools.cache
+    def compiled(static: tuple) -> Callable[..., Sequence[Array]]:
+        return jax.jit(functools.partial(primitive.bind, **dict(static)))
+
+    def eagerly(*arrays: Array, **static: Any) -> Sequence[Array]:
+        with jax.disable_jit(False):
+            return compiled(tuple(static.items()))(*arrays)
+
+    lower_twin = mlir.lower_fun(precise_twin, multiple_results=True)
+
+    def lower_for_cpu(context: Any, *operands: Any, **static: Any) -> Any:
+        arrays, devices = context.avals_in, _devices(context)
+        served = all(array.dtype in _TYPES and array.size for array in arrays)
+        if devices is None or not served or not (build := library.trusted().build):
+            return lower_twin(context, *operands, **static)
+        call = jax.ffi.ffi_lowering(library.target(build, name))
+        # With a device on each core, no thread is free to help.
+        return call(context, *operands, may_share=devices == 1, **attributes(*arrays, **static))
+
+    def twin_of(chosen: list[int], arrays: tuple, static: dict[str, Any]) -> Callable:
+        """With all but the chosen arrays held fixed, so that they cost no derivative."""
+
+        def partly(*values: Array) -> list[Array]:
+            given = dict(zip(chosen, values, strict=True))
+            return precise_twin(*(given.get(n, x) for n, x in enumerate(arrays)), **static)
+
+        return partly
+
+    def differentiate(primals: tuple, tangents: tuple, **static: Any) -> tuple:
+        moving = [n for n, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+        chosen = ([each[n] for n in moving] for each in (primals, tangents))
+        return jax.jvp(twin_of(moving, primals, static), *chosen)
+
+    def transpose(cotangents: list, *arrays: Any, **static: Any) -> list:
+        """For a product of a tangent, in some custom derivative."""
+        (linear,) = (n for n, x in enumerate(arrays) if ad.is_undefined_primal(x))
+        back = jax.linear_transpose(twin_of([linear], arrays, static), arrays[linear].aval)
+        (found,) = back([ad.instantiate_zeros(x) for x in cotangents])
+        return [found if n == linear else None for n in range(len(arrays))]
+
+    def batch(arrays: tuple, axes: tuple, **static: Any) -> tuple:
+        pairs = list(zip(arrays, axes, strict=True))
+        arrays = tuple(x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
+        if not broadcasts:
+            size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+            arrays = tuple(jnp.broadcast_to(x, (size, *x.shape[1:])) for x in arrays)
+        out = primitive.bind(*arrays, **static)
+        return out, [0] * len(out)
+
+    primitive.def_abstract_eval(abstract)
+    primitive.def_impl(eagerly)
+    mlir.register_lowering(primitive, lower_twin)
+    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
+    ad.primitive_jvps[primitive] = differentiate
+    ad.primitive_transposes[primitive] = transpose
+    batching.primitive_batchers[primitive] = batch
+    return primitive.bind
+
+
+def _devices(context: Any) -> int | None:
+    """How many devices run this program. None if it is exported, or if XLA must split it."""
+    module = context.module_context
+    if module.lowering_parameters.for_export:
+        return None
+    if (mesh := getattr(module.axis_context, "mesh", None)) is not None:
+        return mesh.size if module.axis_context.manual_axes >= set(mesh.axis_names) else None
+    return 1 if getattr(module.axis_context, "num_devices", None) == 1 else None

@@ -1,0 +1,157 @@
+// A product of two arrays over any of their axes, read in place.
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <vector>
+
+#include "tiles.h"
+#include "vectors.h"
+
+namespace deepfp {
+
+// Some axes as one. Entry n of each list is the offset of their n-th combination in that array.
+struct Offsets {
+  const Index *a, *b, *c;
+  Index size;
+};
+
+// c[batch, row, column] = sum over depth of a[batch, row, depth] b[batch, depth, column].
+// The columns are the last axes of c.
+struct Contraction {
+  Offsets batch, rows, depth, columns;
+  bool conjugate_a, conjugate_b;
+  bool hermitian;  // c is, so the part under its diagonal is copied and not computed
+};
+
+// Lists the offsets of four groups, from five numbers for each axis from the fastest: its group,
+// its length, and its strides in a, b and c.
+inline std::array<Offsets, 4> ListOffsets(const Index* axes, const Index* end,
+                                          std::vector<Index>& storage) {
+  Index sizes[4] = {1, 1, 1, 1};
+  for (const Index* axis = axes; axis != end; axis += 5) sizes[axis[0]] *= axis[1];
+  storage.resize(3 * (sizes[0] + sizes[1] + sizes[2] + sizes[3]));
+  std::array<Offsets, 4> groups{};
+  Index* list = storage.data();
+  for (int group = 0; group < 4; ++group) {
+    groups[group] = {list, list + sizes[group], list + 2 * sizes[group], sizes[group]};
+    for (int array = 0; array < 3; ++array, list += sizes[group]) {
+      Index filled = 1;
+      for (const Index* axis = axes; axis != end; axis += 5) {
+        if (axis[0] != group) continue;
+        const Index length = axis[1];
+        const Index stride = axis[2 + array];
+        for (Index step = 1; step < length; ++step) {
+          for (Index n = 0; n < filled; ++n) list[step * filled + n] = list[n] + step * stride;
+        }
+        filled *= length;
+      }
+    }
+  }
+  return groups;
+}
+
+template <typename T, bool kComplex>
+class Contract {
+ public:
+  Contract(const Contraction& plan, const T* a, const T* b, T* c)
+      : plan_(plan), a_(a), b_(b), c_(c), width_(plan.columns.size * kParts), packed_depth_(plan.depth.size) {
+    for (Index k = 0; k < plan.depth.size; ++k) packed_depth_[k] = k * PanelWidth();
+    for (Index n = 0; n < plan.columns.size; ++n) contiguous_ &= plan.columns.b[n] == n * kParts;
+  }
+
+  // An item is one panel of columns of one matrix.
+  [[nodiscard]] Index Items() const { return plan_.batch.size * Panels(); }
+  [[nodiscard]] Index Scratch() const { return plan_.depth.size * PanelWidth(); }
+  [[nodiscard]] Index Cost() const {
+    return plan_.batch.size * plan_.rows.size * plan_.depth.size * Padded<T>(width_) * kParts;
+  }
+
+  void operator()(Index begin, Index end, T* scratch) const {
+    Index matrix = begin / Panels();
+    Index first = begin % Panels() * kTileWidth<T>;
+    for (Index item = begin; item < end; ++item) {
+      Panel(matrix, first, scratch);
+      first += kTileWidth<T>;
+      if (first >= width_) {
+        first = 0;
+        ++matrix;
+      }
+    }
+  }
+
+ private:
+  static constexpr Index kParts = kComplex ? 2 : 1;
+  // From here on, a compact copy of the panel costs less than the cache misses that it saves.
+  static constexpr Index kRowsWorthPacking = 24;
+
+  [[nodiscard]] Index Panels() const { return DivideUp(width_, kTileWidth<T>); }
+  [[nodiscard]] Index PanelWidth() const { return std::min(Padded<T>(width_), kTileWidth<T>); }
+
+  void Panel(Index matrix, Index first, T* scratch) const {
+    const Index width = std::min(width_ - first, kTileWidth<T>);
+    const Index rows = plan_.hermitian ? (first + width) / kParts : plan_.rows.size;
+    const T* b = b_ + plan_.batch.b[matrix];
+    T* c = c_ + plan_.batch.c[matrix];
+    const bool packs = !contiguous_ || width % kLanes<T> != 0 || rows >= kRowsWorthPacking;
+    if (packs) Pack(b, first, width, scratch);
+    for (Index row = 0; row < rows; row += kTileRows) {
+      const Index below = plan_.hermitian ? std::max<Index>(row * kParts - first, 0) : 0;
+      const Index skipped = below / kLanes<T> * kLanes<T>;
+      const Tile<T> tile{a_ + plan_.batch.a[matrix],
+                         &plan_.rows.a[row],
+                         plan_.depth.a,
+                         (packs ? scratch : b + first) + skipped,
+                         packs ? packed_depth_.data() : plan_.depth.b,
+                         c + first + skipped,
+                         &plan_.rows.c[row],
+                         plan_.depth.size,
+                         width - skipped,
+                         static_cast<T>(plan_.conjugate_a ? -1 : 1),
+                         static_cast<T>(plan_.conjugate_b ? -1 : 1),
+                         false};
+      Multiply<T, kComplex>(tile, rows - row);
+    }
+    if (plan_.hermitian) Mirror(c, first / kParts, rows);
+  }
+
+  void Pack(const T* b, Index first, Index width, T* to) const {
+    const Index* columns = &plan_.columns.b[first / kParts];
+    const Index step = PanelWidth();
+    for (Index depth = 0; depth < plan_.depth.size; ++depth) {
+      const Index k = plan_.depth.b[depth];
+      if (contiguous_) {
+        for (Index n = 0; n < width; n += kLanes<T>) {
+          Store(to + n, LoadUpTo(b + k + first + n, width - n));
+        }
+      } else {
+        Store(to + Padded<T>(width) - kLanes<T>, Vector<T>{});
+        for (Index n = 0; n < width / kParts; ++n) {
+          std::memcpy(to + n * kParts, b + k + columns[n], sizeof(T) * kParts);
+        }
+      }
+      to += step;
+    }
+  }
+
+  void Mirror(T* c, Index first, Index end) const {
+    for (Index row = first; row < end; ++row) {
+      T* to = c + row * width_;
+      const T* from = c + row * kParts;
+      for (Index column = 0; column < row; ++column) {
+        to[column * kParts] = from[column * width_];
+        if constexpr (kComplex) to[column * kParts + 1] = -from[column * width_ + 1];
+      }
+    }
+  }
+
+  const Contraction& plan_;
+  const T* a_;
+  const T* b_;
+  T* c_;
+  Index width_;
+  std::vector<Index> packed_depth_;
+  bool contiguous_ = true;
+};
+
+}  // namespace deepfp

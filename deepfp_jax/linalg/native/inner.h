@@ -1,0 +1,39 @@
+// The sum of a[n] b[n] over each run of real numbers. Of complex ones, that is Re <a, b>.
+#pragma once
+
+#include "vectors.h"
+
+namespace deepfp {
+
+template <typename T>
+struct Inner {
+  Index count, length;
+  const T* a;
+  const T* b;
+  T* out;
+
+  [[nodiscard]] Index Items() const { return count; }
+  [[nodiscard]] Index Scratch() const { return 0; }
+  [[nodiscard]] Index Cost() const { return count * length; }
+
+  void operator()(Index begin, Index end, T* /*scratch*/) const {
+    for (Index item = begin; item < end; ++item) {
+      out[item] = Sum<T>(Products(a + item * length, b + item * length, length));
+    }
+  }
+
+  // Long runs are summed in halves, which keeps the rounding error logarithmic in their length.
+  static Vector<T> Products(const T* x, const T* y, Index n) {  // NOLINT(misc-no-recursion)
+    if (n > 32 * kLanes<T>) {
+      const Index half = Padded<T>(n / 2);
+      return Products(x, y, half) + Products(x + half, y + half, n - half);
+    }
+    Vector<T> sum{};
+    for (Index at = 0; at < n; at += kLanes<T>) {
+      sum += LoadUpTo(x + at, n - at) * LoadUpTo(y + at, n - at);
+    }
+    return sum;
+  }
+};
+
+}  // namespace deepfp

@@ -1,0 +1,99 @@
+// The inner loop of every product: a few rows by a few vectors, summed in registers.
+#pragma once
+
+#include <algorithm>
+
+#include "vectors.h"
+
+namespace deepfp {
+
+constexpr int kTileVectors = 3;
+// A complex row needs two sums per vector, and only AVX-512 has 32 registers.
+constexpr int kTileRows = kVectorBytes == 64 ? 4 : 2;
+
+template <typename T>
+constexpr Index kTileWidth = kTileVectors * kLanes<T>;
+
+// c[i, :] = sum over k of a[i, k] b[k, :]. Offsets and widths count real numbers.
+template <typename T>
+struct Tile {
+  const T* a;
+  const Index* a_rows;
+  const Index* a_depth;
+  const T* b;  // Its rows can be read in whole vectors.
+  const Index* b_depth;
+  T* c;
+  const Index* c_rows;
+  Index depth;
+  Index width;
+  T a_sign;  // -1 conjugates
+  T b_sign;
+  bool subtracts;  // from c, in place of setting it
+};
+
+template <typename T, bool kComplex, int kRows, int kVectors>
+void MultiplyFixed(const Tile<T>& tile) {
+  Vector<T> by_real[kRows][kVectors] = {};
+  Vector<T> by_imag[kRows][kVectors] = {};
+  const T* rows[kRows];
+  for (int row = 0; row < kRows; ++row) rows[row] = tile.a + tile.a_rows[row];
+  for (Index k = 0; k < tile.depth; ++k) {
+    const T* b_row = tile.b + tile.b_depth[k];
+    const Index column = tile.a_depth[k];
+    Vector<T> b[kVectors];
+#pragma GCC unroll 4
+    for (int v = 0; v < kVectors; ++v) b[v] = Load(b_row + v * kLanes<T>);
+#pragma GCC unroll 4
+    for (int row = 0; row < kRows; ++row) {
+#pragma GCC unroll 4
+      for (int v = 0; v < kVectors; ++v) by_real[row][v] += rows[row][column] * b[v];
+      if constexpr (kComplex) {
+#pragma GCC unroll 4
+        for (int v = 0; v < kVectors; ++v) by_imag[row][v] += rows[row][column + 1] * b[v];
+      }
+    }
+  }
+  const Vector<T> real_signs = Pairs<T>(1, tile.b_sign);
+  const Vector<T> imag_signs = Pairs<T>(-tile.a_sign * tile.b_sign, tile.a_sign);
+  const Index width = tile.width;
+  const bool subtracts = tile.subtracts;
+#pragma GCC unroll 4
+  for (int row = 0; row < kRows; ++row) {
+    T* c_row = tile.c + tile.c_rows[row];
+#pragma GCC unroll 4
+    for (int v = 0; v < kVectors; ++v) {
+      T* c = c_row + v * kLanes<T>;
+      const Index count = v + 1 < kVectors ? kLanes<T> : width - v * kLanes<T>;
+      Vector<T> sum = by_real[row][v];
+      if constexpr (kComplex) sum = sum * real_signs + Swapped<T>(by_imag[row][v]) * imag_signs;
+      StoreUpTo(c, subtracts ? LoadUpTo(c, count) - sum : sum, count);
+    }
+  }
+}
+
+// For up to kTileRows rows, and a width of up to kTileWidth.
+template <typename T, bool kComplex, int kRows = kTileRows, int kVectors = kTileVectors>
+inline void Multiply(const Tile<T>& tile, Index rows) {
+  if constexpr (kRows > 1) {
+    if (rows < kRows) return Multiply<T, kComplex, kRows - 1, kVectors>(tile, rows);
+  }
+  if constexpr (kVectors > 1) {
+    if (tile.width <= (kVectors - 1) * kLanes<T>) {
+      return Multiply<T, kComplex, kRows, kVectors - 1>(tile, rows);
+    }
+  }
+  MultiplyFixed<T, kComplex, kRows, kVectors>(tile);
+}
+
+// For up to kTileRows complex rows of any width.
+template <typename T>
+inline void MultiplyWide(Tile<T> tile, Index rows) {
+  for (Index left = tile.width; left > 0; left -= kTileWidth<T>) {
+    tile.width = std::min(left, kTileWidth<T>);
+    Multiply<T, true>(tile, rows);
+    tile.b += tile.width;
+    tile.c += tile.width;
+  }
+}
+
+}  // namespace deepfp

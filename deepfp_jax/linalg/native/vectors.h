@@ -1,0 +1,129 @@
+// Vectors of the widest kind that this build may use. A complex number is two neighbouring lanes.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <utility>
+
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
+
+namespace deepfp {
+
+using Index = std::int64_t;
+
+#if defined(__AVX512F__)
+constexpr int kVectorBytes = 64;
+#elif defined(__AVX2__)
+constexpr int kVectorBytes = 32;
+#else
+constexpr int kVectorBytes = 16;
+#endif
+
+template <typename T>
+struct VectorOf {
+  // NOLINTNEXTLINE(modernize-use-using): GCC drops the attribute from a dependent alias.
+  typedef T Type __attribute__((vector_size(kVectorBytes)));
+};
+
+template <typename T>
+using Vector = typename VectorOf<T>::Type;
+
+template <typename T>
+constexpr Index kLanes = kVectorBytes / sizeof(T);
+
+constexpr Index DivideUp(Index count, Index by) { return (count + by - 1) / by; }
+
+// `count` numbers, rounded up to whole vectors.
+template <typename T>
+constexpr Index Padded(Index count) {
+  return DivideUp(count, kLanes<T>) * kLanes<T>;
+}
+
+template <typename T>
+inline Vector<T> Load(const T* from) {
+  Vector<T> vector;
+  std::memcpy(&vector, from, sizeof vector);
+  return vector;
+}
+
+template <typename T>
+inline void Store(T* to, Vector<T> vector) {
+  std::memcpy(to, &vector, sizeof vector);
+}
+
+#if defined(__AVX512F__)
+inline __mmask16 FirstWords(Index bytes) { return (1U << (bytes / 4)) - 1; }
+#elif defined(__AVX2__)
+inline __m256i FirstWords(Index bytes) {
+  return _mm256_cmpgt_epi32(_mm256_set1_epi32(static_cast<int>(bytes)),
+                            _mm256_setr_epi32(0, 4, 8, 12, 16, 20, 24, 28));
+}
+#endif
+
+// Reads at most `count` numbers. The other lanes are zero.
+template <typename T>
+inline Vector<T> LoadUpTo(const T* from, Index count) {
+  if (count >= kLanes<T>) return Load(from);
+#if defined(__AVX512F__)
+  return reinterpret_cast<Vector<T>>(_mm512_maskz_loadu_ps(FirstWords(count * sizeof(T)), from));
+#elif defined(__AVX2__)
+  return reinterpret_cast<Vector<T>>(
+      _mm256_maskload_ps(reinterpret_cast<const float*>(from), FirstWords(count * sizeof(T))));
+#else
+  Vector<T> vector{};
+  for (int lane = 0; lane < kLanes<T>; ++lane) vector[lane] = lane < count ? from[lane] : 0;
+  return vector;
+#endif
+}
+
+template <typename T>
+inline void StoreUpTo(T* to, Vector<T> vector, Index count) {
+  if (count >= kLanes<T>) return Store(to, vector);
+#if defined(__AVX512F__)
+  _mm512_mask_storeu_ps(to, FirstWords(count * sizeof(T)), reinterpret_cast<__m512>(vector));
+#else
+  for (int lane = 0; lane < kLanes<T>; ++lane) {
+    if (lane < count) to[lane] = vector[lane];
+  }
+#endif
+}
+
+template <typename V, std::size_t... kLane>
+inline V Exchanged(V vector, std::size_t distance, std::index_sequence<kLane...> /*lanes*/) {
+  return V{vector[kLane ^ distance]...};
+}
+
+// Real and imaginary parts change places.
+template <typename T>
+inline Vector<T> Swapped(Vector<T> vector) {
+  return Exchanged(vector, 1, std::make_index_sequence<kLanes<T>>());
+}
+
+template <typename T, std::size_t... kLane>
+inline Vector<T> Pairs(T even, T odd, std::index_sequence<kLane...> /*lanes*/) {
+  return Vector<T>{(kLane % 2 == 0 ? even : odd)...};
+}
+
+template <typename T>
+inline Vector<T> Pairs(T even, T odd) {
+  return Pairs(even, odd, std::make_index_sequence<kLanes<T>>());
+}
+
+template <typename T>
+inline Vector<T> TimesI(Vector<T> vector) {
+  return Swapped<T>(vector) * Pairs<T>(-1, 1);
+}
+
+template <typename T, std::size_t kDistance = kLanes<T> / 2>
+inline T Sum(Vector<T> vector) {
+  if constexpr (kDistance == 0) {
+    return vector[0];
+  } else {
+    const auto other = Exchanged(vector, kDistance, std::make_index_sequence<kLanes<T>>());
+    return Sum<T, kDistance / 2>(vector + other);
+  }
+}
+
+}  // namespace deepfp

@@ -1,0 +1,34 @@
+"""Builds the native kernels, once for each instruction set. All else is in pyproject.toml."""
+
+import importlib.util
+import platform
+from pathlib import Path
+
+from setuptools import Extension, setup
+
+SOURCES = Path("deepfp_jax/linalg/native")
+FLAGS = ["-std=c++17", "-O2", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden"]
+BUILDS: dict[str, list[str]] = {"portable": []}
+if platform.machine().lower() in ("x86_64", "amd64"):
+    BUILDS |= {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mfma"]}
+
+
+def extensions() -> list[Extension]:
+    jaxlib = importlib.util.find_spec("jaxlib")
+    if jaxlib is None or jaxlib.origin is None:
+        return []
+    return [
+        Extension(
+            f"{'.'.join(SOURCES.parts)}._{name}",
+            [(SOURCES / "handlers.cc").as_posix()],
+            depends=sorted(header.as_posix() for header in SOURCES.glob("*.h")),
+            extra_compile_args=[*FLAGS, *flags, f"-isystem{Path(jaxlib.origin).parent}/include"],
+            language="c++",
+            optional=True,  # Without a compiler, the twins in JAX serve.
+            py_limited_api=True,
+        )
+        for name, flags in BUILDS.items()
+    ]
+
+
+setup(ext_modules=extensions())

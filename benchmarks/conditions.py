@@ -21,7 +21,7 @@ from deepfp_jax.scenarios.estimates import Estimator
 from deepfp_jax.sources.base import Case
 from deepfp_jax.sources.conditioned import Conditioned
 from deepfp_jax.sources.options import ConditionOptions
-from deepfp_jax.system import compile_cache, plotting, storage, terminal
+from deepfp_jax.system import plotting, storage, terminal
 
 _SUBCARRIER = 1
 
@@ -82,7 +82,6 @@ def plot(costs: dict[str, tuple[Any, Any]], path: Path) -> None:
         axes.invert_yaxis()
 
 
-@compile_cache.in_use()
 def main(file: Path, /, out: Path = Path("results/benchmarks")) -> None:
     """`file` is from `benchmarks.sionna_channels`, with a band of frequencies."""
     storage.prepare_folder(out)

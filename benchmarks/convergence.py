@@ -10,10 +10,9 @@ from benchmarks import shares
 from benchmarks.problems import sionna_problems
 from deepfp_jax.evaluation import tables
 from deepfp_jax.sources.base import Case
-from deepfp_jax.system import compile_cache, terminal
+from deepfp_jax.system import terminal
 
 
-@compile_cache.in_use()
 def main(
     files: tuple[Path, ...], /, drops: int = 4, tols: tuple[float, ...] = (1e-2, 1e-3)
 ) -> None:

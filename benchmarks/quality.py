@@ -20,7 +20,7 @@ from deepfp_jax.scenarios.hexagonal import PRESETS
 from deepfp_jax.sources.base import Source
 from deepfp_jax.sources.file_source import FileSource
 from deepfp_jax.sources.simulated import ScenarioSource
-from deepfp_jax.system import compile_cache, machine, storage, terminal
+from deepfp_jax.system import machine, storage, terminal
 
 _PROBE_ITERATIONS = 24
 
@@ -84,7 +84,6 @@ def as_table(rows: list[dict[str, Any]]) -> str:
     )
 
 
-@compile_cache.in_use()
 def main(
     files: tuple[Path, ...] = (), /, out: Path = Path("results/benchmarks"), samples: int = 200
 ) -> None:

@@ -15,7 +15,7 @@ from deepfp_jax.algorithms.base import Architecture
 from deepfp_jax.evaluation import tables
 from deepfp_jax.evaluation.timing import race, seconds
 from deepfp_jax.scenarios.band import Band
-from deepfp_jax.solving import batching
+from deepfp_jax.solving import placing
 from deepfp_jax.sources.base import random_starts
 from deepfp_jax.sources.simulated import BandSource
 from deepfp_jax.training import step
@@ -124,12 +124,12 @@ def training(rounds: int) -> dict[str, Any]:
     schedule = schedule_of(
         resolve(TrainConfig(batch_size=4 * jax.device_count(), validation_size=2))
     )
-    mesh = batching.mesh_of(jax.device_count())
+    mesh = placing.mesh_of(jax.device_count())
 
     def one_step(model: models.Model) -> Callable[[], Any]:
         feed = Feed(paper_source(), model, schedule)
         program = step.gradient_program(feed.plan, mesh)
-        return lambda: program(model.params, batching.place(feed.examples(0, False), mesh, True))
+        return lambda: program(model.params, placing.place(feed.examples(0, False), mesh, True))
 
     shipped = {name: models.shipped_model(name, 7) for name in ("deepfp", "deepfp-plus")}
     steps = {name: one_step(model) for name, model in shipped.items()}

@@ -8,7 +8,7 @@ from benchmarks import shares
 from deepfp_jax.evaluation import tables
 from deepfp_jax.scenarios.draws import complex_normal, generator, phasor
 from deepfp_jax.sources.base import Case
-from deepfp_jax.system import compile_cache, terminal
+from deepfp_jax.system import terminal
 
 _POWER = 100.0
 _POLISHED = 4
@@ -60,7 +60,6 @@ def crowded(count: int) -> Case:
     return _plain(gains * complex_normal(generator(0, "test", 2), (count, 2, 3, 2, 2, 2)), 1e4)
 
 
-@compile_cache.in_use()
 def main(samples: int = 1000, sizes: tuple[int, ...] = (4, 10, 18)) -> None:
     dfp.use_all_cores()
     rows = []

@@ -23,6 +23,7 @@ _VERSION_1_FEATURES = ("scaled", "paper")
 RUN_MODEL = "model.npz"
 _HEADER = "deepfp_model"
 _SHIPPED = Path(__file__).parent / "pretrained"
+_shipped: dict[str, "Model"] = {}
 
 
 @functools.partial(
@@ -105,13 +106,16 @@ def load_model(path: str | os.PathLike) -> Model:
     return model
 
 
-@functools.cache
-def _shipped(name: str) -> Model:
-    return _read(_SHIPPED / f"{name}.npz")
-
-
 def shipped_model(method: str, cells: int) -> Model:
-    return _shipped(learned_part(method).shipped(cells))
+    name = learned_part(method).shipped(cells)
+    if name not in _shipped:
+        _shipped.setdefault(name, _read(_SHIPPED / f"{name}.npz"))
+    return _shipped[name]
+
+
+def is_shipped(params: Params | None) -> bool:
+    """Such parameters never change, and last as long as the process."""
+    return any(params is model.params for model in list(_shipped.values()))
 
 
 def _read(path: Path) -> Model:

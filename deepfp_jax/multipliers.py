@@ -1,4 +1,4 @@
-"""The smallest multiplier eta >= 0 at which rhs (matrix + (load + eta) I)^-1 lift meets a budget of 1.
+"""The smallest eta >= 0 at which rhs (matrix + (load + eta) I)^-1 lift meets a budget of 1.
 
 Newton's method on Cholesky factors finds it, from the last step's eta and mostly with one factor.
 Where the matrix is too near singular for that, an eigendecomposition serves.
@@ -25,7 +25,7 @@ class _Trial(NamedTuple):
     shift: Array  # load + eta, after Newton's step
     found: Array
     hopeless: Array
-    count: Array
+    factors: Array
 
 
 @jax.custom_jvp
@@ -67,10 +67,10 @@ def _search(matrix: Array, rhs: Array, lift: Array | None, load: Array, guess: A
         move = scaled(per_eta, (wanted - shift)[:, None, None])
         found = (energy(move, _MATRIX) <= short**2 * power) & jnp.isfinite(power)
         hopeless = ~found & ~((wanted > floor) | (shift > floor))
-        return _Trial(rows - move, wanted, found, hopeless, last.count + 1)
+        return _Trial(rows - move, wanted, found, hopeless, last.factors + 1)
 
     def goes_on(trial: _Trial) -> Array:
-        return ~trial.found.all() & ~trial.hopeless.any() & (trial.count < _MOST_FACTORS)
+        return ~trial.found.all() & ~trial.hopeless.any() & (trial.factors < _MOST_FACTORS)
 
     no = jnp.zeros_like(guess, bool)
     rows = jnp.zeros_like(rhs, shape=(*rhs.shape[:2], (rhs if lift is None else lift).shape[-1]))

@@ -1,6 +1,6 @@
 """The user's problem, and its checks."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from types import ModuleType
 from typing import NamedTuple, TypeVar
 
@@ -89,8 +89,15 @@ class Problem:
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes, which the other arguments may add to. The last counts any subbands."""
-        beside = (np.shape(x)[: -len(core)] for x, core in self.beside_channels().values())
-        return np.broadcast_shapes(self._leading, *beside)
+        return self.batch_shape_with({})
+
+    def batch_shape_with(
+        self, more: Mapping[str, tuple[Values, tuple[int, ...]]]
+    ) -> tuple[int, ...]:
+        """With further arrays like those of `beside_channels`."""
+        arrays = (*self.beside_channels().values(), *more.values())
+        beside = [np.shape(x)[: -len(core)] for x, core in arrays if np.ndim(x) > len(core)]
+        return np.broadcast_shapes(self._leading, *beside) if beside else self._leading
 
     @property
     def subcarriers(self) -> int:
@@ -181,6 +188,8 @@ class Problem:
 
 def amplitude(power: _Same, xp: ModuleType) -> _Same:
     """The square root, with a finite gradient at zero."""
+    if xp is np:
+        return xp.sqrt(power)
     return xp.where(power > 0, xp.sqrt(xp.where(power > 0, power, 1)), 0)
 
 

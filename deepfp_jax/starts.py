@@ -76,11 +76,12 @@ def rzf_beside_modes(network: Network, streams: int) -> Beams | None:
     return regularised_zero_forcing(network, streams) if differs else None
 
 
-def random(network: Network, streams: int, key: Array) -> Beams:
+def random(network: Network, streams: int, key: Array, present: Array | None = None) -> Beams:
     """The paper's start: CN(0, 1) entries scaled to the budget, the same in either precision."""
     cells, users = updates.user_weights(network).shape
     tx = network.channels.shape[-1]
     draw = jax.random.normal(key, (cells, users, streams, tx), jnp.complex64)
+    draw = _as_without_padding(draw, present, 0)
     return updates.fill_power(draw.astype(network.channels.dtype))
 
 
@@ -92,7 +93,7 @@ FROM_CHANNELS: dict[str, Callable[[Network, int], Beams]] = {
 }
 
 
-def favouring(network: Network, beams: Beams, key: Array) -> Beams:
+def favouring(network: Network, beams: Beams, key: Array, present: Array | None = None) -> Beams:
     """`beams` with all but some random users turned down: another basin for a local search.
 
     Their number is log-uniform, and users who could earn more alone are drawn more often.
@@ -100,11 +101,22 @@ def favouring(network: Network, beams: Beams, key: Array) -> Beams:
     gains = subbands.mean(energy(network.serving, PER_USER), network.shares)
     worth = lax.stop_gradient(updates.user_weights(network) * jnp.log1p(gains))
     count_key, order_key = jax.random.split(key)
-    luck = jax.random.exponential(order_key, worth.shape, jnp.float32)
+    luck = _as_without_padding(
+        jax.random.exponential(order_key, worth.shape, jnp.float32), present, 1
+    )
     rank = jnp.argsort(jnp.argsort(-(worth**2 / luck).ravel())).reshape(worth.shape)
     count = (worth > 0).sum() ** jax.random.uniform(count_key, dtype=jnp.float32)
     amplitudes = jnp.where(rank < count, 1, _UNFAVOURED).astype(gains.dtype)[..., None, None]
     return scaled(updates.fill_power(scaled(beams, amplitudes)), amplitudes.max(1, keepdims=True))
+
+
+def _as_without_padding(draw: Array, present: Array | None, fill: float) -> Array:
+    """Gives each cell's first `present` users what they would draw if the others were not there."""
+    if present is None:
+        return draw
+    cell, user = jnp.indices(draw.shape[:2])
+    places = jnp.where(user < present, cell * present + user, cell.size)
+    return draw.reshape(-1, *draw.shape[2:]).at[places].get(mode="fill", fill_value=fill)
 
 
 def _regularised(network: Network, channels: Beams) -> Beams:

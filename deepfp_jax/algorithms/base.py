@@ -2,9 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
-import chex
 from jax import Array
 
 from deepfp_jax.errors import InputError
@@ -14,8 +14,8 @@ from deepfp_jax.updates import Beams, Network, Point
 if TYPE_CHECKING:
     import flax.linen as nn
 
-Params: TypeAlias = Mapping[str, chex.ArrayTree]  # stacked over the layers
-Memory: TypeAlias = chex.ArrayTree | None  # whatever a method carries from step to step
+Params: TypeAlias = Mapping[str, Any]  # stacked over the layers
+Memory: TypeAlias = Any  # whatever a method carries from step to step
 Init = Callable[[Network, Point], Memory]
 Step = Callable[..., tuple[Beams, Memory]]  # (network, point, memory) -> (beams, memory)
 
@@ -101,6 +101,8 @@ class Method:
         for the quick estimate of memory.
       rival: beams for a stream count that stand unless an iterate from `start` beats them.
       earlier: by `Architecture.features`, the forms of this method that older models need.
+      pads: users with no channel, weight or beam change nobody's answer. `solve` then adds such
+        users, so that a few programs serve every count.
     """
 
     step: Step | None
@@ -114,9 +116,15 @@ class Method:
     stream_squares: float = 0
     rival: Callable[[Network, int], Beams | None] = lambda network, streams: None
     earlier: tuple[tuple[str, "Method"], ...] = ()
+    pads: bool = False
 
     def with_features(self, features: str | None) -> "Method":
         return next((method for name, method in self.earlier if name == features), self)
+
+
+def deferred(module: str, name: str) -> Callable[[Architecture], Any]:
+    """`name` in a module beside this one. A program from the cache then never imports Flax."""
+    return lambda shape: getattr(import_module(f"{__package__}.{module}"), name)(shape)
 
 
 def one_cell_only(name: str) -> Callable[[Sizes, int], None]:

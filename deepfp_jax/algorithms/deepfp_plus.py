@@ -22,121 +22,16 @@ of the layers again, and past eight times the layers they are WMMSE steps.
 2.34
 """
 
-from typing import NamedTuple, cast
+from typing import cast
 
-import flax.linen as nn
-import jax.numpy as jnp
 from jax import Array
 
-from deepfp_jax import conditions, inverses, linalg, pricing, starts, updates
-from deepfp_jax.algorithms import deepfp_plus_features as features
-from deepfp_jax.algorithms import deepfp_plus_step as base_step
+from deepfp_jax import conditions, starts
 from deepfp_jax.algorithms import deepfp_plus_v1, wmmse
-from deepfp_jax.algorithms.base import Architecture, History, Init, Learned, Method, Params
-from deepfp_jax.algorithms.deepfp_plus_block import Block, bounded, pool
-from deepfp_jax.conditions import budgets
-from deepfp_jax.linalg import scaled
-from deepfp_jax.updates import Beams, Network, PerCell, Point
+from deepfp_jax.algorithms.base import Architecture, History, Learned, Method, Params, deferred
+from deepfp_jax.updates import Network
 
 _EARLY_LAYER_WEIGHT = 0.02
-_FIRST_DROP = 4.0  # in log amplitude, before training
-_LOWEST_LEVEL = -10.0  # a cell's log amplitude
-_PRICE_RANGE = 5.0  # in log price
-
-
-class Memory(NamedTuple):
-    state: Array  # the network's, per stream
-    previous: Beams  # at full power
-    handicap: Array  # a factor on each user's amplitude, for one layer
-    prices: Array | None
-    leaning: Array  # under a goal, what the layers have added to each user's log weight
-
-
-class Layer(nn.Module):
-    architecture: Architecture
-
-    @nn.compact
-    def __call__(self, network: Network, point: Point, memory: Memory) -> tuple[Beams, Memory]:
-        state, previous, handicap, prices, leaning = memory
-        if network.needs is not None:
-            weights = updates.user_weights(network) * jnp.exp(leaning)
-            network = updates.reweighted(
-                network, weights * linalg.reciprocal(linalg.largest(weights.ravel()))
-            )
-        eta = inverses.closed_form_multiplier(network, point)
-        seen = features.before_solve(network, point, eta)
-        needs = features.of_needs(network.needs, seen)
-
-        inputs = jnp.concatenate([seen.features, seen.further, needs], axis=-1)
-        state, (inside, outside, log_eta) = Block(3, name="before")(state, inputs, seen)
-        eta *= jnp.exp(bounded(2 * pool(seen, log_eta), 8))
-        solved = base_step.solve(
-            network, point, eta, bounded(inside, 3), bounded(outside, 3), prices
-        )
-        old, plain = updates.fill_power(point.beams), updates.fill_power(solved.beams)
-        growth = bounded(_level(solved.beams, None) - _level(point.beams, None), 4)
-
-        change = features.after_solve(seen.sinr, old, previous, plain, solved.leverage)
-        crowding = features.crowding(seen, solved.hat, solved.leverage)
-        more = jnp.broadcast_arrays(growth[:, None, None], solved.breadth - solved.leverage)
-        inputs = jnp.concatenate(
-            [change, crowding.features, jnp.arcsinh(jnp.stack(more, -1))], axis=-1
-        )
-        state, after = Block(11, name="after")(state, inputs, seen, crowding.overlaps)
-        if network.needs is not None or self.is_initializing():
-            inputs = jnp.concatenate([needs, change[..., :3]], axis=-1)
-            state, steered = Block(15, name="goal")(state, inputs, seen)
-            to_target, lean, lean_per_gap, lean_per_need = steered[11:]
-            after = (after + steered[:11]).at[0].add(to_target * needs[..., 0])
-            lean += lean_per_gap * change[..., 0] + lean_per_need * needs[..., 0]
-            leaning = jnp.clip(leaning + bounded(lean.mean(-1), 3), -12, 12)
-        gain, per_gap, per_growth, relax, momentum, rise, rise_per_growth, reach, decay = after[:9]
-
-        if network.needs is None:  # A goal may owe a rate to any user.
-            gain += (after[9] - _FIRST_DROP) * crowding.spare + 2 * after[10] * seen.most_harmful
-        gain += per_gap * change[..., 0] + per_growth * change[..., 1]
-        gain = jnp.where(seen.weight > 0, handicap * jnp.exp(bounded(gain, 4)), 0)
-        beams = (
-            plain
-            + scaled(plain - old, bounded(relax, 3)[..., None])
-            + scaled(old - previous, bounded(momentum, 2)[..., None])
-        )
-        beams = scaled(beams, gain[..., None])
-        level = _level(point.beams, network.limits) + _level(beams, None)
-        level += pool(seen, rise) + pool(seen, rise_per_growth) * growth
-        if prices is None or network.limits is None:
-            beams = updates.fill_power(beams)
-        else:
-            prices = _moved(prices, beams, network.limits, pool(seen, reach), pool(seen, decay))
-            beams = budgets.fill(beams, network.limits)
-        beams = scaled(beams, jnp.exp(jnp.clip(level, _LOWEST_LEVEL, 0))[:, None, None, None])
-        return beams, Memory(state, old, jnp.ones_like(handicap), prices, leaning)
-
-
-def _level(beams: Beams, limits: Array | None) -> PerCell:
-    """The log amplitude, against the budget or the tightest limit."""
-    return jnp.log(budgets.used(beams, limits) + features.TINY) / 2
-
-
-def _moved(prices: Array, beams: Beams, limits: Array, reach: PerCell, decay: PerCell) -> Array:
-    step = jnp.log(pricing.next_prices(prices, beams, limits) / prices)
-    logs = (1 - bounded(decay, 1))[:, None] * jnp.log(prices)
-    logs += (1 + bounded(2 * reach, 4))[:, None] * step
-    logs = jnp.minimum(logs, 2 * _PRICE_RANGE)
-    return jnp.exp(jnp.maximum(logs, jnp.maximum(linalg.largest(logs), 0) - _PRICE_RANGE))
-
-
-def memory(architecture: Architecture) -> Init:
-    def init(network: Network, point: Point) -> Memory:
-        leaning = jnp.zeros_like(updates.user_weights(network))
-        state = jnp.zeros((point.beams[..., 0].size, architecture.hidden), leaning.dtype)
-        handicap = base_step.twin_handicap(network)
-        if network.needs is not None:  # Both twins are owed a rate.
-            handicap = jnp.ones_like(handicap)
-        prices = pricing.first_prices(network, point)
-        return Memory(state, updates.fill_power(point.beams), handicap, prices, leaning)
-
-    return init
 
 
 def loss(architecture: Architecture, params: Params, network: Network, history: History) -> Array:
@@ -151,12 +46,13 @@ METHOD = Method(
     start="rzf-modes",
     rival=starts.rzf_beside_modes,
     keeps_best=True,
+    pads=True,
     stream_squares=2.5,
     serves=conditions.ALL,
     earlier=(("scaled", deepfp_plus_v1.METHOD),),
     learned=Learned(
-        Layer,
-        memory=memory,
+        deferred("deepfp_plus_layer", "Layer"),
+        memory=deferred("deepfp_plus_layer", "memory"),
         shipped=lambda cells: "deepfp-plus",
         layers=8,
         hidden=32,

@@ -68,9 +68,7 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
     if network.error is not None:
         heard_error = noise * mean(estimates.noise(network.error, point.beams))[..., None]
         harm_error = updates.shifted(network, point, 0 * eta)[:, None, None] * power
-    heard_inside, heard_outside = linalg.contract(
-        "victim source, source -> victim", parts, jnp.ones_like(weight).ravel()
-    ).reshape(2, *shape)
+    heard_inside, heard_outside = linalg.inner(parts, jnp.ones_like(parts), -1).reshape(2, *shape)
     harm_inside, harm_outside = linalg.contract(_OVER_VICTIMS, weight.ravel(), parts).reshape(
         2, *shape
     )

@@ -3,75 +3,13 @@
 It starts from the matched beams, and iterations past its last layer are WMMSE steps.
 """
 
-from typing import NamedTuple
-
-import flax.linen as nn
-import jax.numpy as jnp
 from jax import Array
 
-from deepfp_jax import inverses, updates
-from deepfp_jax.algorithms import deepfp_plus_features as features
-from deepfp_jax.algorithms import deepfp_plus_step as base_step
 from deepfp_jax.algorithms import wmmse
-from deepfp_jax.algorithms.base import Architecture, History, Init, Learned, Method, Params
-from deepfp_jax.algorithms.deepfp_plus_block import Block, bounded, pool
-from deepfp_jax.linalg import scaled
-from deepfp_jax.updates import Beams, Network, Point
+from deepfp_jax.algorithms.base import Architecture, History, Learned, Method, Params, deferred
+from deepfp_jax.updates import Network
 
 _EARLY_LAYER_WEIGHT = 0.03
-
-
-class Memory(NamedTuple):
-    state: Array  # the network's, per stream
-    previous: Beams
-    handicap: Array  # a factor on each user's amplitude, for one layer
-
-
-class Layer(nn.Module):
-    architecture: Architecture
-
-    @nn.compact
-    def __call__(self, network: Network, point: Point, memory: Memory) -> tuple[Beams, Memory]:
-        state, previous, handicap = memory
-        eta = inverses.closed_form_multiplier(network, point)
-        seen = features.before_solve(network, point, eta)
-
-        state, (inside, outside, log_eta) = Block(3, leak=0, name="before")(
-            state, seen.features, seen
-        )
-        eta *= jnp.exp(bounded(2 * pool(seen, log_eta), 8))
-        plain, leverage, *_ = base_step.solve(
-            network, point, eta, bounded(inside, 3), bounded(outside, 3)
-        )
-        plain_power = features.log_feature(updates.cell_power(plain))[:, None, None]
-        plain = updates.fill_power(plain)
-
-        change = features.after_solve(point.sinr, point.beams, previous, plain, leverage)
-        inputs = jnp.concatenate(
-            [change, jnp.broadcast_to(plain_power[..., None], (*leverage.shape, 1))], axis=-1
-        )
-        state, (gain, per_gap, per_growth, relax, momentum, back_off, per_power) = Block(
-            7, leak=0, name="after"
-        )(state, inputs, seen)
-        gain += per_gap * change[..., 0] + per_growth * change[..., 1]
-        beams = (
-            plain
-            + scaled(plain - point.beams, bounded(relax, 3)[..., None])
-            + scaled(point.beams - previous, bounded(momentum, 2)[..., None])
-        )
-        gain = jnp.where(network.weights[..., None] > 0, handicap * jnp.exp(bounded(gain, 4)), 0)
-        beams = updates.fill_power(scaled(beams, gain[..., None]))
-        level = jnp.clip(pool(seen, back_off + 4 * per_power * plain_power), -4, 0)
-        beams = scaled(beams, jnp.exp(level)[:, None, None, None])
-        return beams, Memory(state, point.beams, jnp.ones_like(handicap))
-
-
-def memory(architecture: Architecture) -> Init:
-    def init(network: Network, point: Point) -> Memory:
-        state = jnp.zeros((point.sinr.size, architecture.hidden), point.sinr.dtype)
-        return Memory(state, point.beams, base_step.twin_handicap(network))
-
-    return init
 
 
 def loss(architecture: Architecture, params: Params, network: Network, history: History) -> Array:
@@ -83,10 +21,11 @@ METHOD = Method(
     wmmse.step,
     wmmse.init,
     keeps_best=True,
+    pads=True,
     stream_squares=2.5,
     learned=Learned(
-        Layer,
-        memory=memory,
+        deferred("deepfp_plus_v1_layer", "Layer"),
+        memory=deferred("deepfp_plus_v1_layer", "memory"),
         shipped=lambda cells: "deepfp-plus",
         layers=8,
         hidden=32,

@@ -47,8 +47,8 @@ def step(
     return updates.gradient_step(point.beams, direction, size, network.limits), None
 
 
-METHOD = Method(step, serves=conditions.ALL)
+METHOD = Method(step, serves=conditions.ALL, pads=True)
 BOUNDS = {
     "eigenvalue": METHOD,
-    "frobenius": Method(partial(step, bound=frobenius_norm), serves=conditions.ALL),
+    "frobenius": Method(partial(step, bound=frobenius_norm), serves=conditions.ALL, pads=True),
 }

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from deepfp_jax import linalg, updates
-from deepfp_jax.algorithms import deepfp, fastfp
+from deepfp_jax.algorithms import deepfp_layer, fastfp
 from deepfp_jax.algorithms.base import Architecture, History, Learned, Method, Params
 from deepfp_jax.updates import Beams, Network, PerCell, Point
 
@@ -22,14 +22,14 @@ class Layer(nn.Module):
     architecture: Architecture
 
     def setup(self) -> None:
-        self.mlp = deepfp.ComplexMLP(self.architecture.hidden)
+        self.mlp = deepfp_layer.ComplexMLP(self.architecture.hidden)
 
     def __call__(self, network: Network, point: Point, memory: None) -> tuple[Beams, None]:
         return fastfp.step(network, point, None, bound=self.predict)
 
     def predict(self, network: Network, point: Point) -> PerCell:
         direction = updates.ascent_direction(network, point)
-        features, _ = deepfp.scaled_features(self.architecture, point.beams, direction)
+        features, _ = deepfp_layer.scaled_features(self.architecture, point.beams, direction)
         lower_bound = linalg.energy(updates.l_factor(network, point), -1).max(-1)
         return lower_bound * jnp.exp(jnp.clip(self.mlp(features).mean(-1), -5, 5))
 

@@ -11,4 +11,4 @@ It ignores interference and weights. It is also the matched start of the iterati
 from deepfp_jax import conditions
 from deepfp_jax.algorithms.base import Method
 
-METHOD = Method(step=None, start="matched", serves=conditions.OF_PROBLEM)
+METHOD = Method(step=None, start="matched", serves=conditions.OF_PROBLEM, pads=True)

@@ -1,5 +1,7 @@
 """The method table. Training, evaluation and the shared tests all read it."""
 
+import functools
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -35,9 +37,17 @@ def methods() -> list[str]:
 
 
 def canonical(name: str) -> str:
+    if isinstance(name, str) and name in TABLE:
+        return name
     name = require_choice("method", name, [*TABLE, *_ALIASES])
     return _ALIASES.get(name, name)
 
 
 def lookup(name: str) -> "Method":
     return import_module(TABLE[canonical(name)]).METHOD
+
+
+@functools.cache
+def is_ours(module: str) -> bool:
+    """Whether its file is in this package, where the cache of programs sees every change."""
+    return (import_module(module).__file__ or "").startswith(os.path.dirname(__file__))

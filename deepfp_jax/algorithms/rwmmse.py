@@ -39,4 +39,4 @@ def step(network: Network, point: Point, channel_gram: Array) -> tuple[Beams, Ar
     return updates.fill_power(matmul(updates.weighted_root(network, point), rows)), channel_gram
 
 
-METHOD = Method(step, init, single_max_gain=3e4, check=one_cell_only("rwmmse"))
+METHOD = Method(step, init, single_max_gain=3e4, check=one_cell_only("rwmmse"), pads=True)

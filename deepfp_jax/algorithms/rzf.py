@@ -8,4 +8,6 @@ alpha = streams * noise / power.
 from deepfp_jax import conditions
 from deepfp_jax.algorithms.base import Method
 
-METHOD = Method(step=None, start="rzf", single_max_gain=3e4, serves=conditions.OF_PROBLEM)
+METHOD = Method(
+    step=None, start="rzf", single_max_gain=3e4, serves=conditions.OF_PROBLEM, pads=True
+)

@@ -29,4 +29,4 @@ def step(network: Network, point: Point, prices: Array | None) -> tuple[Beams, A
     return updates.fill_power(updates.rows_to_lambda(network, point, rows)), None
 
 
-METHOD = Method(step, pricing.first_prices, serves=conditions.ALL)
+METHOD = Method(step, pricing.first_prices, serves=conditions.ALL, pads=True)

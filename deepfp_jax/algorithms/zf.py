@@ -19,5 +19,5 @@ def check(sizes: Sizes, streams: int) -> None:
 
 
 METHOD = Method(
-    step=None, start="zf", single_max_gain=3e4, check=check, serves=conditions.OF_PROBLEM
+    step=None, start="zf", single_max_gain=3e4, check=check, serves=conditions.OF_PROBLEM, pads=True
 )

@@ -49,13 +49,16 @@ class Cluster:
             yield
 
     @contextlib.contextmanager
-    def computing(self) -> Iterator[None]:
+    def computing(self, trains: bool = False) -> Iterator[None]:
         """Loads JAX on all local cores, and on those of the processes that have joined."""
         import jax
 
         if jax.config.values["jax_num_cpu_devices"] < 0:
             devices.use_all_cores()
-        with compile_cache.in_use():
+        # The library keeps the programs of one host's CPUs by itself.
+        uses_jax_cache = trains or self.coordinator or "JAX_COMPILATION_CACHE_DIR" in os.environ
+        uses_jax_cache = uses_jax_cache or jax.default_backend() != "cpu"
+        with compile_cache.in_use() if uses_jax_cache else contextlib.nullcontext():
             if self.coordinator is not None:
                 self._connect_jax()
             yield

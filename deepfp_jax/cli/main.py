@@ -33,16 +33,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if name in ("-h", "--help"):
         print(_USAGE)
         return 0
-    if name == "--version":
-        from importlib.metadata import version
-
-        print(f"deepfp-jax {version('deepfp-jax')}")
-        return 0
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         with stopping.on_signals(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: terminal.say(f"warning: {message}")
-            _parse(require_choice("command", name, _COMMANDS), flags).run()
+            if name == "--version":
+                _show_version()
+            else:
+                _parse(require_choice("command", name, _COMMANDS), flags).run()
     except KeyboardInterrupt:
         terminal.say("interrupted")
         return 130
@@ -54,6 +52,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"error: {line}", file=sys.stderr)
         return 1
     return 0
+
+
+def _show_version() -> None:
+    from importlib.metadata import version
+
+    print(f"deepfp-jax {version('deepfp-jax')}", flush=True)
+    from deepfp_jax.linalg.native import library
+
+    print(f"linear algebra: {library.describe()}")
 
 
 def _parse(name: str, words: list[str]) -> Any:

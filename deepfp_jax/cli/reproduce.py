@@ -26,7 +26,7 @@ class Command:
     def run(self) -> None:
         if self.quick and self.full:
             raise InputError("--quick and --full contradict each other; keep one")
-        with Cluster().computing():
+        with Cluster().computing(trains=True):
             self._reproduce()
 
     def _reproduce(self) -> None:

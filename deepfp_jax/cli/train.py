@@ -43,7 +43,7 @@ class Command:
             stopping.tidying(advise),
             self.cluster.joined(),
             run_folder.claimed(out),  # Before JAX loads, so that a second command stops at once.
-            self.cluster.computing(),
+            self.cluster.computing(trains=True),
         ):
             terminal.show(_summary(self._train(out, begun), out))
 

@@ -109,7 +109,8 @@ def _attributes(a: Any, b: Any, formula: _Formula) -> dict[str, Any]:
         step = unit
         for name in reversed(lengths):
             steps[name], step = step, step * lengths[name]
-    axes, at_the_end = [], True
+    axes: list[list[int]] = []
+    at_the_end = True
     for name in [*reversed(of_c), *(name for name in reversed(of_a) if name not in of_c)]:
         length = (of_a | of_b)[name]
         if length == 1:

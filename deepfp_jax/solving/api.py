@@ -8,6 +8,8 @@ from collections.abc import Callable, Hashable, Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 from numpy.typing import ArrayLike
 
 from deepfp_jax.algorithms.registry import DEFAULT_METHOD
@@ -15,13 +17,18 @@ from deepfp_jax.conditions import objectives
 from deepfp_jax.errors import require_choice
 from deepfp_jax.problem import Problem, as_beamformers, is_traced
 from deepfp_jax.solution import Solution, Values
-from deepfp_jax.solving import batching, checking, instance, planning, programs, running
+from deepfp_jax.solving import batching, checking, instance, padding, planning, programs, running
 from deepfp_jax.solving.batching import Result
 from deepfp_jax.solving.instance import Shared
 from deepfp_jax.solving.planning import ModelLike
 from deepfp_jax.solving.scaling import Batch
 
 _share_begins: contextvars.ContextVar[int | None] = contextvars.ContextVar("share", default=None)
+# Inside `jit`, even this operation on nothing gives a tracer. Outside, it compiles nothing.
+_probe = Primitive("deepfp_probe")
+_probe.def_impl(lambda: np.float32(0))
+_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), np.float32))
+mlir.register_lowering(_probe, mlir.lower_fun(lambda: jnp.float32(0), multiple_results=False))
 
 
 def solve(
@@ -102,7 +109,9 @@ def solve(
         solution = _as_one_program((plan, precision), traced, problem, given, bounds, shared)
         return solution if trace else solution._replace(trace=None)
     first = _share_begins.get()
-    batch = Batch(problem, given, np, first or 0, bounds)
+    users = padding.users_for(problem, plan.streams, plan.method)
+    batch = Batch(problem, given, np, (first or 0) if plan.draws else None, bounds, users)
+    shared = shared if plan.draws else shared._replace(key=None)
     found = running.on_host(plan, shared, batch, precision, bool(trace), first is not None)
     return batch.scaled_back(found)
 
@@ -125,10 +134,10 @@ def rates(problem: Problem, beamformers: ArrayLike) -> Values:
 
     if _under_transformation(problem, given):
         return _as_one_program(instance.score, traced, problem, given, {}, Shared())
-    batch = Batch(problem, given)
+    batch = Batch(problem, given, np, None, users=padding.users_for(problem, given.shape[-1]))
     scores = np.empty((batch.count, *problem.sizes[:2]))
-    chunks = batching.Chunks(instance.score, Shared(), batch, True, given.shape[-1])
-    chunks.run(batch.everything, scores.__setitem__)
+    chunks = batching.Chunks(instance.score, "rates", Shared(), batch, True, given.shape[-1])
+    chunks.run(batch.everything, [scores])
     return batch.unflatten(scores)
 
 
@@ -143,8 +152,7 @@ def own_share(first: int) -> Iterator[None]:
 
 
 def _under_transformation(*values: object) -> bool:
-    # Inside `jit`, even an operation on constants gives a tracer.
-    return is_traced(values) or is_traced(jnp.negative(np.float32(0)))
+    return is_traced(values, _probe.bind())
 
 
 def _as_one_program(

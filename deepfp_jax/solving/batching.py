@@ -3,50 +3,30 @@
 import collections
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Generic, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Wrapped
 
-from deepfp_jax.solving import memory, programs
+from deepfp_jax import models
+from deepfp_jax.solving import compiling, memory, placing, programs
 from deepfp_jax.solving.instance import Instance, Shared
 from deepfp_jax.solving.scaling import Batch
 
 Result = TypeVar("Result")
-Tree = TypeVar("Tree")
 OfOne = Callable[[Shared, Instance], Result]
 
-AXIS = "problems"
 # Channel entries that one device takes per call: enough to hide the cost of the call.
 _ENTRIES_PER_CALL = 5 * 2**16
 _MAX_PER_DEVICE = 8
 _CALLS_IN_FLIGHT = 3
 # Past this many channel entries, a CPU is faster on one problem at a time, which stays in cache.
 _VECTORISE_UP_TO = 2**12
-# Handing half of a short loop to another thread costs more than the loop.
-_UNSPLIT_UP_TO = 5 * 2**16
-_UNSPLIT_LOOPS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-
-
-def mesh_of(devices: int) -> Mesh:
-    """A mesh of the first devices of all hosts, or of this host's first alone."""
-    chosen = jax.local_devices()[:1] if devices == 1 else jax.devices()[:devices]
-    return Mesh(np.array(chosen), (AXIS,))
-
-
-def place(tree: Tree, mesh: Mesh, sharded: bool) -> Tree:
-    """Puts arrays that every host holds on the mesh, split along their first axis or repeated."""
-    sharding = NamedSharding(mesh, PartitionSpec(AXIS) if sharded else PartitionSpec())
-    if sharding.is_fully_addressable:
-        return jax.device_put(tree, sharding)
-    return jax.tree.map(
-        lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__),
-        jax.tree.map(np.asarray, tree),
-    )
+_UNSPLIT_UP_TO = 5 * 2**16  # channel entries
 
 
 def map_on_device(
@@ -55,34 +35,37 @@ def map_on_device(
     """`function` over the first axis. Under `vmap`, problems that stop early would run on."""
     if jax.default_backend() != "cpu" or (entries <= _VECTORISE_UP_TO and not may_stop):
         return jax.vmap(function)(batch)
+    if len(batch.channels) == 1:  # A loop would copy its arguments.
+        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], batch)))
     return lax.map(function, batch)
 
 
-def _build(function: OfOne[Result], mesh: Mesh, entries: int, may_stop: bool) -> Wrapped:
-    def block(shared: Shared, batch: Instance) -> Result:
-        return map_on_device(functools.partial(function, shared), batch, entries, may_stop)
+def _jitted(function: OfOne[Result], mesh: Mesh, entries: int, may_stop: bool) -> Wrapped:
+    def block(shared: Shared, batch: Instance) -> list[Array]:
+        one = functools.partial(function, shared)
+        return jax.tree.leaves(map_on_device(one, batch, entries, may_stop))
 
     if mesh.size == 1:
-        small = jax.default_backend() == "cpu" and entries <= _UNSPLIT_UP_TO
-        return jax.jit(block, compiler_options=_UNSPLIT_LOOPS if small else None)
-    split = PartitionSpec(AXIS)
+        return jax.jit(block, keep_unused=True)
+    split = PartitionSpec(placing.AXIS)
     sharded = jax.shard_map(
         block, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
     )
     # With several hosts, each needs all the results.
     gathered = NamedSharding(mesh, PartitionSpec() if mesh.is_multi_process else split)
-    return jax.jit(sharded, out_shardings=gathered)
+    return jax.jit(sharded, out_shardings=gathered, keep_unused=True)
 
 
 @dataclasses.dataclass(frozen=True)
-class Chunks(Generic[Result]):
+class Chunks:
     """`function(shared, problem)` over a batch, in chunks of one size, on the host.
 
     The size follows from that of one problem, and the last chunk is padded, so one compiled program
     serves batches of any length. A batch of one is not padded.
     """
 
-    function: OfOne[Result]
+    function: OfOne[object]
+    label: str | None  # names `function` in the cache on disk
     shared: Shared
     batch: Batch
     double: bool
@@ -90,21 +73,23 @@ class Chunks(Generic[Result]):
     stream_squares: float = 0
     local: bool = False  # Other hosts have other work.
 
-    def run(self, indices: np.ndarray, store: Callable[[np.ndarray, Result], None]) -> None:
-        """Calls `store(indices, results)` for each chunk."""
+    def run(self, indices: np.ndarray, targets: Sequence[np.ndarray]) -> None:
+        """Writes the first results of `function` to `targets[n][indices]`."""
         with jax.enable_x64(self.double):
             mesh, size, in_flight = self._layout(indices)
-            shared = self.shared if size == 1 else place(self.shared, mesh, sharded=False)
-            pending: collections.deque[tuple[np.ndarray, Result]] = collections.deque()
+            shared = self._shared_on(mesh)
+            pending: collections.deque[tuple[np.ndarray, Callable]] = collections.deque()
 
             def collect() -> None:
-                chunk, results = pending.popleft()
-                store(chunk, jax.tree.map(lambda x: np.asarray(x)[: len(chunk)], results))
+                chunk, wait = pending.popleft()
+                for target, values in zip(targets, wait(), strict=False):
+                    target[chunk] = self.batch.unpadded(values[: len(chunk)])
 
             for first in range(0, len(indices), size):
                 chunk = indices[first : first + size]
-                program, loaded = self._load(mesh, np.resize(chunk, size))
-                pending.append((chunk, program(shared, loaded)))
+                whole = chunk if len(chunk) == size else np.resize(chunk, size)
+                program, loaded = self._load(mesh, shared, whole)
+                pending.append((chunk, program.start(shared, loaded)))
                 if len(pending) >= in_flight:
                     collect()
             while pending:
@@ -113,16 +98,18 @@ class Chunks(Generic[Result]):
     def _layout(self, indices: np.ndarray) -> tuple[Mesh, int, int]:
         """The devices, the chunk size and the calls in flight. Short of memory, all are one."""
         devices = jax.local_devices() if self.local else jax.devices()
-        alone = (mesh_of(1), 1, 1)
+        alone = (placing.mesh_of(1), 1, 1)
         usual = alone
         if self.batch.count > 1:
             roominess = 1 if jax.default_backend() == "cpu" else 64
             per_device = min(
                 _ENTRIES_PER_CALL * roominess // self.batch.entries, _MAX_PER_DEVICE * roominess
             )
-            mesh = Mesh(np.array(devices), (AXIS,))
+            mesh = placing.mesh_over(*devices)
             usual = (mesh, mesh.size * max(per_device, 1), _CALLS_IN_FLIGHT)
-        least = memory.least_bytes(self.batch.sizes, self.streams, self.double, self.stream_squares)
+        least = memory.least_bytes(
+            self.batch.padded, self.streams, self.double, self.stream_squares
+        )
         least *= self.batch.subcarriers
         if memory.surely_fits(least * usual[1]):
             return usual
@@ -139,13 +126,32 @@ class Chunks(Generic[Result]):
         return alone
 
     def _bytes(self, mesh: Mesh, chunk: np.ndarray) -> int:
-        program, loaded = self._load(mesh, chunk)
-        shared = self.shared if len(chunk) == 1 else place(self.shared, mesh, sharded=False)
-        return memory.program_bytes(program, mesh, shared, loaded)
+        shared = self._shared_on(mesh)
+        program, loaded = self._load(mesh, shared, chunk)
+        return memory.on_all_devices(mesh, program.bytes_needed(shared, loaded))
 
-    def _load(self, mesh: Mesh, chunk: np.ndarray) -> tuple[Wrapped, Instance]:
+    def _shared_on(self, mesh: Mesh) -> Shared:
+        return self.shared if self._jit_places(mesh) else placing.place_shared(self.shared, mesh)
+
+    def _jit_places(self, mesh: Mesh) -> bool:
+        """One problem then goes to the user's default device."""
+        return mesh.size == 1 and self.batch.count == 1 and not compiling.loads_programs()
+
+    def _load(
+        self, mesh: Mesh, shared: Shared, chunk: np.ndarray
+    ) -> tuple[compiling.Program, Instance]:
         loaded = self.batch.scaled(chunk, self.double)
-        settings = (self.function, mesh, self.batch.entries, self.shared.tol is not None)
-        program = programs.get(settings, loaded, lambda: _build(*settings))
-        # For one problem, `jit` moves the arrays faster by itself.
-        return program, loaded if len(chunk) == 1 else place(loaded, mesh, sharded=True)
+        if not self._jit_places(mesh):
+            loaded = placing.place_instances(loaded, mesh)
+        settings = (self.function, mesh, self.batch.entries, shared.tol is not None)
+        arguments, loads = (shared, loaded), compiling.loads_programs()
+
+        def build() -> compiling.Program:
+            if not loads:
+                return compiling.Jitted(_jitted(*settings))
+            split_loops = mesh.size == 1 and self.batch.entries > _UNSPLIT_UP_TO
+            return compiling.load(_jitted(*settings), self.label, arguments, mesh, split_loops)
+
+        # The shapes of shipped parameters follow from the plan.
+        varying = shared._replace(params=None) if models.is_shipped(self.shared.params) else shared
+        return programs.get((*settings, loads), (varying, loaded), build), loaded

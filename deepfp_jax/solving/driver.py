@@ -46,6 +46,17 @@ class Plan:
     traces: bool = True
     objective: str = objectives.SUM_RATE
     starts: int = 1
+    source: str = ""  # names the method across runs, if all its code is in this package
+
+    @property
+    def draws(self) -> bool:
+        return self.start == "random" or self.starts > 1
+
+    @property
+    def label(self) -> str | None:
+        """What tells this program from others in the cache on disk."""
+        fields = (value for name, value in vars(self).items() if name != "method")
+        return repr(tuple(fields)) if self.source else None
 
     @linalg.full_precision
     def __call__(self, shared: Shared, instance: Instance) -> Solution:
@@ -134,19 +145,20 @@ class Plan:
         self, network: Network, shared: Shared, instance: Instance, attempt: "Values | None"
     ) -> Beams:
         """Attempt 0 is the usual start. The others are the same for all problems of a batch."""
+        present = cast(Array | None, instance.present)
         if attempt is not None:
             key = jax.random.fold_in(jnp.asarray(shared.key), attempt)
             shared = shared._replace(key=jnp.where(attempt > 0, key, jnp.asarray(shared.key)))
         if self.start == "given":
             beams = updates.scale_power(jnp.asarray(instance.start))
         elif self.start == "random":
-            draw = jax.random.fold_in(jnp.asarray(shared.key), instance.start)
-            beams = starts.random(network, self.streams, draw)
+            draw = jax.random.fold_in(jnp.asarray(shared.key), jnp.asarray(instance.start))
+            beams = starts.random(network, self.streams, draw, present)
         else:
             beams = starts.FROM_CHANNELS[self.start](network, self.streams)
         if attempt is None:
             return beams
-        return jnp.where(attempt > 0, starts.favouring(network, beams, key), beams)
+        return jnp.where(attempt > 0, starts.favouring(network, beams, key, present), beams)
 
     def _stages(self, params: Params | None) -> list[_Stage]:
         """The learned layers, if any, then plain steps for the iterations that remain."""

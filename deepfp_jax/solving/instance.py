@@ -14,16 +14,20 @@ from deepfp_jax.updates import Network
 
 
 class Instance(NamedTuple):
-    """One problem at power = noise = 1. `start` is beams, or the index of a random draw."""
+    """One problem at power = noise = 1.
+
+    `start` is beams, or the index of a random draw. `present` counts a cell's users before padding.
+    """
 
     channels: Values
     weights: Values
-    start: Values
+    start: "Values | None"
     shares: "Values | None" = None
     error: "Values | None" = None
     limits: "Values | None" = None
     floors: "Values | None" = None
     caps: "Values | None" = None
+    present: "Values | None" = None
 
     def network(self) -> Network:
         own = jax.tree.map(jnp.asarray, self)

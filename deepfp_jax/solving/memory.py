@@ -4,7 +4,6 @@ import math
 
 import jax
 from jax.sharding import Mesh
-from jax.stages import Wrapped
 
 from deepfp_jax.errors import InputError
 from deepfp_jax.problem import Sizes
@@ -37,11 +36,9 @@ def free_bytes() -> float:
     return min(s.get("bytes_limit", math.inf) - s.get("bytes_in_use", 0) for s in stats)
 
 
-def program_bytes(program: Wrapped, mesh: Mesh, *arguments: object) -> int:
-    """What a call needs of `free_bytes` beside its arguments, by the compiler's own plan."""
-    sharing = len(mesh.local_devices) if jax.default_backend() == "cpu" else 1
-    plan = program.lower(*arguments).compile().memory_analysis()
-    return sharing * (plan.temp_size_in_bytes + plan.output_size_in_bytes) if plan else 0
+def on_all_devices(mesh: Mesh, each: int) -> int:
+    """What a call needs of `free_bytes`, from what it needs on each device."""
+    return each * (len(mesh.local_devices) if jax.default_backend() == "cpu" else 1)
 
 
 def require(needed: int, what: str, cure: str = _CURE) -> None:

@@ -122,7 +122,10 @@ def make_plan(
     iterations = min(int(iterations), _MOST_ITERATIONS)
     traces = bool(trace) or iterations <= _ALWAYS_TRACED
     start = start or method.start
-    plan = Plan(method, streams, iterations, start, architecture, traces, objective, int(starts))
+    source = f"{module} {bound}" if registry.is_ours(module := registry.TABLE[name]) else ""
+    plan = Plan(
+        method, streams, iterations, start, architecture, traces, objective, int(starts), source
+    )
     return Planned(plan, params, given)
 
 

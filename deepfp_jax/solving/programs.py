@@ -8,24 +8,27 @@ import importlib
 import itertools
 import threading
 from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
-from jax.stages import Wrapped
 
+Program = TypeVar("Program")
 KEPT = 32
-_programs: collections.OrderedDict[Hashable, Wrapped] = collections.OrderedDict()
+_programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _freed = itertools.count(1)
 _lock = threading.Lock()
 
 
-def get(name: Hashable, arguments: object, build: Callable[[], Wrapped]) -> Wrapped:
-    """The jitted function of this name for arguments of these shapes, and for no others."""
+def get(name: Hashable, arguments: object, build: Callable[[], Program]) -> Program:
+    """The program of this name for arguments of these shapes, and for no others."""
     leaves, structure = jax.tree.flatten(arguments)
     key = (name, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
+    program = _programs.get(key) or build()  # Outside the lock, so that other threads go on.
     with _lock:
-        program = _programs[key] = _programs.pop(key) if key in _programs else build()
+        _programs[key] = program
+        _programs.move_to_end(key)
         while len(_programs) > KEPT:
-            _programs.popitem(last=False)[1].clear_cache()  # type: ignore[attr-defined]
+            _programs.popitem(last=False)[1].clear_cache()
             if next(_freed) % KEPT == 0:
                 _forget_traces()
     return program

@@ -37,24 +37,23 @@ def on_host(
     """The solutions along one flat axis."""
     out = _allocate(plan, batch, precision == "double", trace)
 
-    def store(indices: np.ndarray, solution: Solution) -> None:
-        for target, values in zip(out, solution, strict=True):
-            if target is not None:
-                target[indices] = values
+    targets = [np.asarray(field) for field in out if field is not None]
 
     def run(chosen: np.ndarray, double: bool) -> None:
         if chosen.any():
             squares = plan.method.stream_squares if plan.iterations else 0
-            chunks = batching.Chunks(plan, shared, batch, double, plan.streams, squares, local)
-            chunks.run(batch.everything[chosen], store)
+            chunks = batching.Chunks(
+                plan, plan.label, shared, batch, double, plan.streams, squares, local
+            )
+            chunks.run(batch.everything[chosen], targets)
 
     if precision is None:
         double = np.asarray(needs_double(plan.method, batch.peak_gains()))
     else:
         double = np.full(batch.count, precision == "double")
     run(~double, double=False)
-    if precision is None:
-        double |= np.isin(out.status, _TROUBLE)
+    if precision is None and out.status.any():
+        double |= (np.asarray(out.status)[:, None] == _TROUBLE).any(-1)
     run(double, double=True)
     _warn_of_trouble(np.asarray(out.status))
     return out
@@ -79,7 +78,7 @@ def _allocate(plan: Plan, batch: Batch, double: bool, trace: bool) -> Solution:
 
 
 def _warn_of_trouble(statuses: np.ndarray) -> None:
-    for status in _TROUBLE:
+    for status in _TROUBLE if statuses.any() else ():
         if (hit := np.flatnonzero(statuses == status)).size:
             where = f"{hit.size} of {len(statuses)} problems, first at flat index {hit[0]}"
             warnings.warn(f"{where}: {status.advice}", RuntimeWarning, stacklevel=4)

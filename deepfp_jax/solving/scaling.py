@@ -1,10 +1,10 @@
 """Steps 3 and 5: from the user's units and axes to a flat list at power = noise = 1, and back."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from types import ModuleType
 
-import chex
 import numpy as np
 
 from deepfp_jax.conditions import subbands
@@ -12,12 +12,16 @@ from deepfp_jax.problem import Problem, amplitude, has_channel
 from deepfp_jax.solution import Solution, Values
 from deepfp_jax.solving.instance import Instance
 
+# Of the instance's fields with a user axis, what an absent user has.
+_PER_USER = {"weights": 0, "error": 0, "floors": 0, "caps": np.inf}
+_ALIGNMENT = 64
+
 
 class Batch:
     """A problem's leading axes as one flat list. Chunks are scaled on demand, so memory stays flat.
 
     `xp` is `numpy`, or `jax.numpy` under a JAX transformation. Random starts are numbered from
-    `first`.
+    `first`; None means that nothing is drawn. With `users`, cells are padded to that many.
     """
 
     def __init__(
@@ -25,18 +29,18 @@ class Batch:
         problem: Problem,
         given: "Values | None",
         xp: ModuleType = np,
-        first: int = 0,
+        first: int | None = 0,
         rate_bounds: Mapping[str, Values] | None = None,
+        users: int | None = None,
     ) -> None:
         self.xp, self.first, self.sizes = xp, first, problem.sizes
-        self.subcarriers = problem.subcarriers
+        self.subcarriers, self.users = problem.subcarriers, users
         cells, users, rx, tx = self.sizes
-        beside = problem.beside_channels()
-        beside |= {name: (x, (cells, users)) for name, x in (rate_bounds or {}).items()}
+        more: dict[str, tuple[Values, tuple[int, ...]]]
+        more = {name: (x, (cells, users)) for name, x in (rate_bounds or {}).items()}
         if given is not None:
-            beside["given"] = (given, given.shape[-4:])
-        leading = (x.shape[: -len(core)] for x, core in beside.values())
-        self.shape = np.broadcast_shapes(problem.batch_shape, *leading)
+            more["given"] = (given, given.shape[-4:])
+        self.shape, beside = problem.batch_shape_with(more), problem.beside_channels() | more
         self.count = math.prod(self.shape)
         self.everything = np.arange(self.count)
         self._arrays = {name: self._widen(x, core) for name, (x, core) in beside.items()}
@@ -47,7 +51,8 @@ class Batch:
             band = problem.channels.shape[-6]
             self._channels = xp.broadcast_to(problem.channels, (*self.shape[:-1], band, *core))
             self._places, self._shares = subbands.cut(band, self.subcarriers)
-        self.entries = self.subcarriers * math.prod(core)
+        self.padded = self.sizes._replace(users=self.users or users)
+        self.entries = self.subcarriers * cells * math.prod(self.padded)
         self.is_double = self._channels.dtype in (np.float64, np.complex128)
 
     def scaled(self, indices: np.ndarray, double: bool) -> Instance:
@@ -62,9 +67,8 @@ class Batch:
             gain = root_power[..., None, None, :] / xp.sqrt(taken["noise"])[..., None]
             scale = gain if shares is None else gain[:, None]
             if not double and raw.dtype in (np.float32, np.complex64):
-                scale = scale.astype(raw.dtype)
-            # The product comes before any rounding to single, where raw gains would underflow.
-            channels = (raw * scale[..., None, None]).astype(complex_, copy=False)
+                scale = scale.astype(np.float32)
+            channels = self._product(raw, scale, complex_)
             largest = weights.max(axis=(-2, -1), keepdims=True)
             scaled = {"weights": weights / xp.where(largest > 0, largest, 1), "shares": shares}
             if "csi_error" in taken:
@@ -78,19 +82,27 @@ class Batch:
                 scaled["floors"] = xp.where(present, taken["min_rate"], 0)
             scaled["caps"] = taken.get("max_rate")
             rest = {name: x.astype(real) for name, x in scaled.items() if x is not None}
-        start: Values = (self.first + indices).astype(np.uint32)
+        start = None if self.first is None else (self.first + indices).astype(np.uint32)
         if "given" in taken:
             scale = xp.where(root_power > 0, root_power, np.inf)[..., None, None, None]
-            start = (taken["given"].conj().mT / scale).astype(complex_)
+            start = self._pad((taken["given"].conj().mT / scale).astype(complex_))
+        for name in rest.keys() & _PER_USER:
+            rest[name] = self._pad(rest[name], _PER_USER[name])
+        if self.users is not None and self.first is not None:
+            rest["present"] = np.full(len(indices), self.sizes.users, np.int32)
         return Instance(channels=channels, start=start, **rest)
+
+    def unpadded(self, array: np.ndarray) -> np.ndarray:
+        """Of a result. Those with more than two axes are `[problem, cell, user, ...]`."""
+        return array[:, :, : self.sizes.users] if array.ndim > 2 else array
 
     def peak_gains(self) -> np.ndarray:
         """Per problem, the highest SNR that any base station can give any receive antenna."""
         peaks = np.empty(self.count)
         with np.errstate(over="ignore", invalid="ignore"):
-            for index, place in enumerate(np.ndindex(self.shape or (1,))):
+            for index, place in enumerate(itertools.product(*map(range, self.shape or (1,)))):
                 band = slice(place[-1] * self.subcarriers, (place[-1] + 1) * self.subcarriers)
-                channels = self._channels[(*place[:-1], band)]
+                channels = self._channels[place[:-1]][band]
                 power, noise = (self._arrays[name][place] for name in ("power", "noise"))
                 gains = np.vecdot(channels, channels).real.max(-1)
                 peaks[index] = (gains * (power / noise[..., None])).max()
@@ -98,7 +110,6 @@ class Batch:
 
     def scaled_back(self, solution: Solution) -> Solution:
         """In the user's units and leading axes. NumPy arrays are scaled in place."""
-        chex.assert_tree_shape_prefix(solution, (self.count,))
         beamformers, rates, wsr, iterations, converged, status, trace = solution
         scale = amplitude(self._take(self._arrays["power"], self.everything), self.xp)
         top_weight = self._take(self._arrays["weights"], self.everything).max((-2, -1))
@@ -117,8 +128,33 @@ class Batch:
     def unflatten(self, array: Values) -> Values:
         return array.reshape(self.shape + array.shape[1:])
 
+    def _pad(self, array: Values, fill: float = 0) -> Values:
+        if self.padded == self.sizes:
+            return array
+        padded = np.full((*array.shape[:2], self.padded.users, *array.shape[3:]), fill, array.dtype)
+        self.unpadded(padded)[...] = array
+        return padded
+
+    def _product(self, raw: Values, scale: Values, kind: type) -> Values:
+        """It comes before any rounding to single, where raw gains would underflow."""
+        if self.xp is not np:
+            return (raw * scale[..., None, None]).astype(kind)
+        raw, users = np.asarray(raw), self.sizes.users
+        out = _aligned((*raw.shape[:-4], self.padded.users, *raw.shape[-3:]), np.dtype(kind))
+        out[..., users:, :, :, :] = 0
+        target = out[..., :users, :, :, :]
+        if raw.dtype.kind == "c" and raw.flags.c_contiguous:  # Long real runs vectorise best.
+            raw, target = (
+                x.view(x.real.dtype).reshape(*x.shape[:-2], 1, -1) for x in (raw, target)
+            )
+        np.multiply(raw, scale[..., None, None], out=target, casting="same_kind")
+        return out
+
     def _widen(self, array: Values, core: tuple[int, ...]) -> Values:
-        return self.xp.broadcast_to(array, (self.shape or (1,)) + core)
+        shape = (self.shape or (1,)) + core
+        if self.count == 1 and array.ndim == 0 and self.xp is np:  # `broadcast_to` is slow.
+            return np.full(shape, array)
+        return array if array.shape == shape else self.xp.broadcast_to(array, shape)
 
     def _take_channels(self, indices: np.ndarray) -> "tuple[Values, np.ndarray | None]":
         """With subbands they are `[problem, subcarrier, ...]`, and come with their shares."""
@@ -130,8 +166,16 @@ class Batch:
 
     def _take(self, array: Values, indices: np.ndarray) -> Values:
         leading = self.shape or (1,)
-        if self.xp is not np:  # A traced batch is only ever taken whole.
+        if self.xp is not np or self.count == len(indices) == 1:  # A traced batch is taken whole.
             return array.reshape(-1, *array.shape[len(leading) :])
-        if len(leading) == 1 and (np.diff(indices) == 1).all():
+        if len(leading) == 1 and (indices[1:] - indices[:-1] == 1).all():
             return array[indices[0] : indices[-1] + 1]  # A view, where indexing would copy.
         return array[np.unravel_index(indices, leading)]
+
+
+def _aligned(shape: tuple[int, ...], kind: np.dtype) -> np.ndarray:
+    """An empty array that JAX takes without a copy."""
+    size = math.prod(shape) * kind.itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -room.ctypes.data % _ALIGNMENT
+    return room[first : first + size].view(kind).reshape(shape)

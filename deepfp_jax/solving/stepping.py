@@ -3,7 +3,6 @@
 import functools
 from typing import NamedTuple, TypeVar
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -49,7 +48,8 @@ def advance(
 ) -> State:
     seen = steered(network, state, goal)
     beams, memory = step(layer, seen, state.point, state.memory)
-    chex.assert_trees_all_equal_shapes_and_dtypes(beams, state.point.beams)
+    if (beams.shape, beams.dtype) != (state.point.beams.shape, state.point.beams.dtype):
+        raise TypeError(f"a step returned {jax.typeof(beams)}, not {jax.typeof(state.point.beams)}")
     point = updates.receive(network, beams)
     new = Kept(beams, updates.user_rates(network, point), updates.weighted_sum_rate(network, point))
     finite = keep = jnp.isfinite(new.wsr)

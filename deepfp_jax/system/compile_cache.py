@@ -1,4 +1,4 @@
-"""JAX's cache of compiled programs on disk, kept bounded and free of damaged entries."""
+"""The cache's folder, and JAX's own cache in it, for what `program_store` does not hold."""
 
 import contextlib
 import glob
@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+VARIABLE = "DEEPFP_CACHE"
 MAX_BYTES = 2**28
 _TROUBLE = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'"
 
@@ -20,25 +21,31 @@ def in_use() -> Iterator[None]:
 
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    folder = _own_folder() if chosen is None else Path(chosen)
-    if folder is None:
+    folder = own_folder() if chosen is None else Path(chosen)
+    if folder is None or (chosen is None and not os.access(folder, os.W_OK)):
         yield
         return
     with _healing(folder), contextlib.ExitStack() as afterwards:
         if chosen is None:
             jax.config.update("jax_compilation_cache_dir", str(folder))
-            _trim(folder)  # Also first, since a run may be killed.
-            afterwards.callback(_trim, folder)
+            trim(folder)  # Also first, since a run may be killed.
+            afterwards.callback(trim, folder)
         yield
 
 
-def _own_folder() -> Path | None:
+def own_folder(*below: str) -> Path | None:
+    """A private folder in the cache. None if that is turned off, or cannot be made."""
+    chosen = os.environ.get(VARIABLE, "")
+    if chosen.lower() in ("off", "0"):
+        return None
     try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "deepfp-jax"
-        folder.mkdir(parents=True, exist_ok=True)
+        usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "deepfp-jax"
+        folder = Path(chosen or usual).expanduser()
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        folder.joinpath(*below).mkdir(0o700, exist_ok=True)
     except (OSError, RuntimeError):
         return None
-    return folder if os.access(folder, os.W_OK) else None
+    return folder.joinpath(*below)
 
 
 @contextlib.contextmanager
@@ -60,7 +67,7 @@ def _healing(folder: Path) -> Iterator[None]:
         yield
 
 
-def _trim(folder: Path) -> None:
+def trim(folder: Path) -> None:
     """Removes the entries that were used longest ago. JAX's own limit fails on older entries."""
     entries = []
     for path in folder.glob("*-cache"):

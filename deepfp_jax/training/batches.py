@@ -12,6 +12,7 @@ from deepfp_jax.scenarios.draws import Split
 from deepfp_jax.solving import planning
 from deepfp_jax.solving.api import solve
 from deepfp_jax.solving.driver import Plan
+from deepfp_jax.solving.instance import Instance
 from deepfp_jax.solving.scaling import Batch
 from deepfp_jax.sources import scoring
 from deepfp_jax.sources.base import Case, Source, case_of, practice_of, random_starts
@@ -59,11 +60,13 @@ class Feed:
         indices = np.arange(turn * size, (turn + 1) * size)
         if not supervised:
             attempts = np.where(indices % _ONE_VARIED_START_IN, 0, indices).astype(np.uint32)
-            return self._fresh(indices, attempts if self.practice.varied_starts else None)
+            case, instance = self._fresh(indices)
+            varied = attempts if self.practice.varied_starts else None
+            return Example(instance, None, varied, self._guide(case))
         if self._labels is None:
             self._labels = self._label(np.arange(self.schedule.labels))
         indices %= self.schedule.labels
-        return self._fresh(indices, None)._replace(label=self._labels[indices])
+        return Example(self._fresh(indices)[1], self._labels[indices], None, None)
 
     def validate(self, model: Model) -> float:
         """The mean of the objective on the validation set."""
@@ -85,12 +88,11 @@ class Feed:
             return None
         return random_starts(problem, self.plan.streams, self.schedule.seed, split, indices)
 
-    def _fresh(self, indices: np.ndarray, attempts: np.ndarray | None) -> Example:
+    def _fresh(self, indices: np.ndarray) -> tuple[Case, Instance]:
         case = case_of(self.source, "train", indices.tolist())
         start = self._starts(case.known, "train", indices.tolist())
         batch = Batch(case.known, start, rate_bounds=case.rate_bounds)
-        instance = batch.scaled(batch.everything, self.double)
-        return Example(instance, None, attempts, self._guide(case))
+        return case, batch.scaled(batch.everything, self.double)
 
     def _guide(self, case: Case) -> np.ndarray | None:
         if not self.practice.guide_starts:
@@ -113,5 +115,5 @@ class Feed:
             if start is None:
                 start = solve(problem, _CLOSED_FORMS[self.start], self.plan.streams).beamformers
             batch = Batch(problem, solve(problem, "fastfp", init=start, **goal).beamformers, np)
-            labels.append(batch.scaled(batch.everything, self.double).start)
+            labels.append(np.asarray(batch.scaled(batch.everything, self.double).start))
         return np.concatenate(labels)

@@ -14,7 +14,7 @@ from deepfp_jax import models
 from deepfp_jax.algorithms.base import Architecture
 from deepfp_jax.errors import InputError
 from deepfp_jax.models import Model
-from deepfp_jax.solving import batching, planning
+from deepfp_jax.solving import placing, planning
 from deepfp_jax.sources.base import Source
 from deepfp_jax.sources.options import as_flags, given, with_values
 from deepfp_jax.sources.selection import select_for_training
@@ -129,4 +129,4 @@ def _mesh_for(batch_size: int) -> jax.sharding.Mesh:
     devices = jax.device_count()
     if jax.process_count() > 1 and batch_size % devices:
         raise InputError(f"{devices} devices cannot share a batch of {batch_size}; use a multiple")
-    return batching.mesh_of(max(n for n in range(1, devices + 1) if batch_size % n == 0))
+    return placing.mesh_of(max(n for n in range(1, devices + 1) if batch_size % n == 0))

@@ -13,7 +13,7 @@ import numpy as np
 from deepfp_jax import models
 from deepfp_jax.errors import InputError
 from deepfp_jax.models import Model
-from deepfp_jax.solving import batching, memory
+from deepfp_jax.solving import compiling, memory, placing
 from deepfp_jax.system.processes import is_main_process
 from deepfp_jax.training import checkpoints, metrics, run_folder, step
 from deepfp_jax.training.batches import Feed
@@ -44,7 +44,7 @@ class Run:
         self.compile_seconds = 0.0
         self.apply = jax.jit(functools.partial(step.apply, schedule))
         first = State(model.params, step.make_optimiser(schedule).init(model.params), model.params)
-        self.state: State = batching.place(first, mesh, sharded=False)
+        self.state: State = placing.place(first, mesh, sharded=False)
         self.rows: list[Row] = []
         if latest := saved.latest(self.state):
             self.state, self.rows = latest[0], [Row(**row) for row in latest[1]["rows"]]
@@ -83,10 +83,11 @@ class Run:
         examples = feed.examples(turn, supervised)
         begin = time.perf_counter()
         with jax.enable_x64(feed.double):
-            examples = batching.place(examples, self.mesh, sharded=True)
+            examples = placing.place(examples, self.mesh, sharded=True)
             program = self.programs[feed.plan]
             if (part, supervised) not in self.compiled:
-                needed = memory.program_bytes(program, self.mesh, self.state.params, examples)
+                each = compiling.Jitted(program).bytes_needed(self.state.params, examples)
+                needed = memory.on_all_devices(self.mesh, each)
                 memory.require(needed, "a training step", "use a smaller network or fewer --layers")
             gradient = program(self.state.params, examples)
         params, optimiser = self.apply(*self.state[:2], gradient)

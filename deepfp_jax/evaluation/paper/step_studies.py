@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from deepfp_jax import updates
-from deepfp_jax.algorithms import deepfp, fastfp, fastfp_momentum
+from deepfp_jax.algorithms import deepfp_layer, fastfp, fastfp_momentum
 from deepfp_jax.evaluation import plots, tables
 from deepfp_jax.evaluation.compare import Entry
 from deepfp_jax.evaluation.paper.lab import SEED, Claim, Lab, Section
@@ -136,7 +136,7 @@ def _diagnose(plan: Plan, params: Any, instance: Instance) -> dict[str, Array]:
         curvature = largest = fastfp.lambda_max(network, point)[:, None]
         if plan.architecture:
             direction = updates.ascent_direction(network, point)
-            module: Any = deepfp.Layer(plan.architecture)
+            module: Any = deepfp_layer.Layer(plan.architecture)
             curvature = 1 / module.apply({"params": layer}, origin, direction, method="step_size")
         return {
             "surrogate": updates.surrogate(network, point, history.beams[taken + 1], curvature),

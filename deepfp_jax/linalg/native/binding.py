@@ -80,8 +80,8 @@ def kernel(
 
     def differentiate(primals: tuple, tangents: tuple, **static: Any) -> tuple:
         moving = [n for n, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
-        chosen = ([each[n] for n in moving] for each in (primals, tangents))
-        return jax.jvp(twin_of(moving, primals, static), *chosen)
+        at, along = ([each[n] for n in moving] for each in (primals, tangents))
+        return jax.jvp(twin_of(moving, primals, static), at, along)
 
     def transpose(cotangents: list, *arrays: Any, **static: Any) -> list:
         """For a product of a tangent, in some custom derivative."""

@@ -135,12 +135,16 @@ class Contract {
   }
 
   void Mirror(T* c, Index first, Index end) const {
+    const Index width = width_;
     for (Index row = first; row < end; ++row) {
-      T* to = c + row * width_;
+      T* to = c + row * width;
       const T* from = c + row * kParts;
       for (Index column = 0; column < row; ++column) {
-        to[column * kParts] = from[column * width_];
-        if constexpr (kComplex) to[column * kParts + 1] = -from[column * width_ + 1];
+        if constexpr (kComplex) {
+          CopyConjugate(from + column * width, to + column * kParts);
+        } else {
+          to[column] = from[column * width];
+        }
       }
     }
   }

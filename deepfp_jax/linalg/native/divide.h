@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <new>
 #include <vector>
 
 #include "tiles.h"
@@ -34,7 +35,7 @@ class Divide {
   }
 
   [[nodiscard]] Index Items() const { return sizes_.count; }
-  [[nodiscard]] Index Scratch() const { return sizes_.n * (u_width_ + x_width_ + 1); }
+  [[nodiscard]] Index Scratch() const { return sizes_.n * (u_width_ + x_width_) + Blocks() * static_cast<Index>(sizeof(Triangle) / sizeof(T)); }
   [[nodiscard]] Index Cost() const {
     return sizes_.count * sizes_.n * sizes_.n * (2 * sizes_.n + 2 * sizes_.powers * x_width_);
   }
@@ -43,14 +44,14 @@ class Divide {
     const auto [count, rows, n, powers] = sizes_;
     T* u = scratch;
     T* x = u + n * u_width_;  // One right-hand side per pair of lanes.
-    T* inverse_pivots = x + n * x_width_;
+    auto* blocks = new (x + n * x_width_) Triangle[Blocks()];
     for (Index item = begin; item < end; ++item) {
-      Factorise(matrix_ + item * 2 * n * n, shift_ + item * n, u, inverse_pivots);
+      Factorise(matrix_ + item * 2 * n * n, shift_ + item * n, u, blocks);
       std::fill_n(x, n * x_width_, 0);
       Adjoint(b_ + item * 2 * rows * n, rows, n, 2 * n, x, x_width_);
       for (Index power = 0; power < powers; ++power) {
-        Forward(u, inverse_pivots, x);
-        Backward(u, inverse_pivots, x);
+        Forward(u, blocks, x);
+        Backward(u, blocks, x);
         Adjoint(x, n, rows, x_width_, out_ + (item * powers + power) * 2 * rows * n, 2 * n);
       }
     }
@@ -61,28 +62,66 @@ class Divide {
                       Index to_width) {
     for (Index column = 0; column < columns; ++column) {
       for (Index row = 0; row < rows; ++row) {
-        to[column * to_width + 2 * row] = from[row * from_width + 2 * column];
-        to[column * to_width + 2 * row + 1] = -from[row * from_width + 2 * column + 1];
+        CopyConjugate(from + row * from_width + 2 * column, to + column * to_width + 2 * row);
       }
     }
   }
 
-  // Scales `pivot`, and takes it, times each of `count` factors, from as many other rows.
-  static void Eliminate(T* pivot, T scale, Index width, Index count, Index row_step,
-                        const T (&factors)[kTileRows][2]) {
+  // A few rows of a lower triangular system: the inverses of its diagonal, and what lies below.
+  struct Triangle {
+    T scale[kTileRows] = {};
+    T real[kTileRows][kTileRows] = {};
+    T imag[kTileRows][kTileRows] = {};
+  };
+
+  // Solves it in place for `count` rows, which lie `step` apart.
+  static void Substitute(const Triangle& triangle, T* rows, Index count, Index step, Index width) {
     for (Index at = 0; at < width; at += kLanes<T>) {
-      const Vector<T> scaled = Load(pivot + at) * scale;
-      const Vector<T> turned = TimesI<T>(scaled);
-      Store(pivot + at, scaled);
-      for (Index other = 0; other < count; ++other) {
-        T* row = pivot + (other + 1) * row_step + at;
-        Store(row, Load(row) - factors[other][0] * scaled - factors[other][1] * turned);
+      Vector<T> solved[kTileRows] = {};
+      Vector<T> turned[kTileRows] = {};
+#pragma GCC unroll 4
+      for (int row = 0; row < kTileRows; ++row) {
+        if (row == count) break;
+        Vector<T> rest = Load(rows + row * step + at);
+#pragma GCC unroll 4
+        for (int k = 0; k < row; ++k) {
+          rest = rest - triangle.real[row][k] * solved[k] - triangle.imag[row][k] * turned[k];
+        }
+        solved[row] = rest * triangle.scale[row];
+        turned[row] = TimesI<T>(solved[row]);
+        Store(rows + row * step + at, solved[row]);
       }
     }
+  }
+
+  // The lower Cholesky factor of `count` rows on the diagonal, from their upper triangle.
+  Triangle FactoriseBlock(const T* block, const T* shift, Index count) const {
+    Triangle lower;
+    auto& [scale, real, imag] = lower;
+#pragma GCC unroll 4
+    for (int row = 0; row < kTileRows; ++row) {
+      if (row == count) break;
+      T pivot = block[row * (u_width_ + 2)] + shift[row];
+#pragma GCC unroll 4
+      for (int column = 0; column < row; ++column) {
+        T re = block[column * u_width_ + 2 * row];
+        T im = -block[column * u_width_ + 2 * row + 1];
+#pragma GCC unroll 4
+        for (int k = 0; k < column; ++k) {
+          re -= real[row][k] * real[column][k] + imag[row][k] * imag[column][k];
+          im -= imag[row][k] * real[column][k] - real[row][k] * imag[column][k];
+        }
+        real[row][column] = re *= scale[column];
+        imag[row][column] = im *= scale[column];
+        pivot -= re * re + im * im;
+      }
+      scale[row] = 1 / std::sqrt(pivot);
+    }
+    return lower;
   }
 
   // matrix + diag(shift) = u^H u. What lies under the diagonal of u has no meaning.
-  void Factorise(const T* matrix, const T* shift, T* u, T* inverse_pivots) const {
+  void Factorise(const T* matrix, const T* shift, T* u, Triangle* blocks) const {
     const Index n = sizes_.n;
     for (Index top = 0; top < n; top += kTileRows) {
       const Index end = std::min(top + kTileRows, n);
@@ -96,55 +135,45 @@ class Divide {
       MultiplyWide<T>({u, &u_columns_[top], u_rows_.data(), u + left, u_rows_.data(), u + left,
                        &u_rows_[top], top, width, -1, 1, true},
                       end - top);
-      for (Index row = top; row < end; ++row) {
-        const T* diagonal = u + u_rows_[row] + 2 * row;
-        const T scale = inverse_pivots[row] = 1 / std::sqrt(*diagonal + shift[row]);
-        T factors[kTileRows][2];
-        for (Index other = 1; row + other < end; ++other) {
-          factors[other - 1][0] = diagonal[2 * other] * scale;
-          factors[other - 1][1] = -diagonal[2 * other + 1] * scale;
-        }
-        Eliminate(u + u_rows_[row] + left, scale, width, end - row - 1, u_width_, factors);
-      }
+      const Triangle lower = FactoriseBlock(u + u_rows_[top] + 2 * top, shift + top, end - top);
+      Substitute(lower, u + u_rows_[top] + left, end - top, u_width_, width);
+      blocks[top / kTileRows] = lower;
     }
   }
 
   // x <- u^-H x.
-  void Forward(const T* u, const T* inverse_pivots, T* x) const {
+  void Forward(const T* u, const Triangle* blocks, T* x) const {
     for (Index top = 0; top < sizes_.n; top += kTileRows) {
       const Index end = std::min(top + kTileRows, sizes_.n);
       MultiplyWide<T>({u, &u_columns_[top], u_rows_.data(), x, x_rows_.data(), x, &x_rows_[top],
-                       top, x_width_, -1, 1, true},
+                       top, 2 * sizes_.rows, -1, 1, true},
                       end - top);
-      for (Index row = top; row < end; ++row) {
-        T factors[kTileRows][2];
-        for (Index other = row + 1; other < end; ++other) {
-          factors[other - row - 1][0] = u[u_rows_[row] + 2 * other];
-          factors[other - row - 1][1] = -u[u_rows_[row] + 2 * other + 1];
-        }
-        Eliminate(x + x_rows_[row], inverse_pivots[row], x_width_, end - row - 1, x_width_,
-                  factors);
-      }
+      Substitute(blocks[top / kTileRows], x + x_rows_[top], end - top, x_width_, x_width_);
     }
   }
 
   // x <- u^-1 x.
-  void Backward(const T* u, const T* inverse_pivots, T* x) const {
-    for (Index end = sizes_.n; end > 0; end -= kTileRows) {
-      const Index top = std::max<Index>(end - kTileRows, 0);
+  void Backward(const T* u, const Triangle* blocks, T* x) const {
+    for (Index top = (Blocks() - 1) * kTileRows; top >= 0; top -= kTileRows) {
+      const Index end = std::min(top + kTileRows, sizes_.n);
+      const Index last = end - top - 1;
       MultiplyWide<T>({u, &u_rows_[top], &u_columns_[end], x, &x_rows_[end], x, &x_rows_[top],
-                       sizes_.n - end, x_width_, 1, 1, true},
+                       sizes_.n - end, 2 * sizes_.rows, 1, 1, true},
                       end - top);
-      for (Index row = end - 1; row >= top; --row) {
-        T factors[kTileRows][2];
-        for (Index other = row - 1; other >= top; --other) {
-          factors[row - 1 - other][0] = u[u_rows_[other] + 2 * row];
-          factors[row - 1 - other][1] = u[u_rows_[other] + 2 * row + 1];
+      const Triangle& lower = blocks[top / kTileRows];
+      Triangle reversed;  // Its adjoint, from the last row up.
+      for (Index row = 0; row <= last; ++row) {
+        reversed.scale[row] = lower.scale[last - row];
+        for (Index k = 0; k < row; ++k) {
+          reversed.real[row][k] = lower.real[last - k][last - row];
+          reversed.imag[row][k] = -lower.imag[last - k][last - row];
         }
-        Eliminate(x + x_rows_[row], inverse_pivots[row], x_width_, row - top, -x_width_, factors);
       }
+      Substitute(reversed, x + x_rows_[end - 1], end - top, -x_width_, x_width_);
     }
   }
+
+  [[nodiscard]] Index Blocks() const { return DivideUp(sizes_.n, kTileRows); }
 
   Sizes sizes_;
   const T* b_;

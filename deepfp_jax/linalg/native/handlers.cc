@@ -108,7 +108,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_root, RunRoot, Bind().Arg<In>().Ret<In>().R
 extern "C" int deepfp_vector_level() {
 #if defined(__x86_64__)
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
-  return __builtin_cpu_supports("avx512f") ? 2 : 1;
+  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") ? 2 : 1;
 #else
   return 0;
 #endif

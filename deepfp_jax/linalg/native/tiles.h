@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 
 #include "vectors.h"
 
@@ -31,26 +32,44 @@ struct Tile {
   bool subtracts;  // from c, in place of setting it
 };
 
-template <typename T, bool kComplex, int kRows, int kVectors>
+// The sums of one row: its whole vectors, and a last one that may be half as wide.
+template <typename T, int kVectors, typename Last>
+struct Sums {
+  std::array<Vector<T>, kVectors - 1> whole{};
+  Last last{};
+
+  void Add(T factor, const Sums& b) {
+    const Vector<T> spread = factor - Vector<T>{};
+#pragma GCC unroll 4
+    for (int v = 0; v + 1 < kVectors; ++v) whole[v] += spread * b.whole[v];
+    last += Resized<Last>(spread) * b.last;
+  }
+
+  Vector<T> operator[](int v) const {
+    if constexpr (kVectors > 1) {
+      if (v + 1 < kVectors) return whole[v];
+    }
+    return Resized<Vector<T>>(last);
+  }
+};
+
+template <typename T, bool kComplex, int kRows, int kVectors, typename Last>
 void MultiplyFixed(const Tile<T>& tile) {
-  Vector<T> by_real[kRows][kVectors] = {};
-  Vector<T> by_imag[kRows][kVectors] = {};
+  Sums<T, kVectors, Last> by_real[kRows];
+  Sums<T, kVectors, Last> by_imag[kRows];
   const T* rows[kRows];
   for (int row = 0; row < kRows; ++row) rows[row] = tile.a + tile.a_rows[row];
   for (Index k = 0; k < tile.depth; ++k) {
     const T* b_row = tile.b + tile.b_depth[k];
     const Index column = tile.a_depth[k];
-    Vector<T> b[kVectors];
+    Sums<T, kVectors, Last> b;
 #pragma GCC unroll 4
-    for (int v = 0; v < kVectors; ++v) b[v] = Load(b_row + v * kLanes<T>);
+    for (int v = 0; v + 1 < kVectors; ++v) b.whole[v] = Load(b_row + v * kLanes<T>);
+    std::memcpy(&b.last, b_row + (kVectors - 1) * kLanes<T>, sizeof b.last);
 #pragma GCC unroll 4
     for (int row = 0; row < kRows; ++row) {
-#pragma GCC unroll 4
-      for (int v = 0; v < kVectors; ++v) by_real[row][v] += rows[row][column] * b[v];
-      if constexpr (kComplex) {
-#pragma GCC unroll 4
-        for (int v = 0; v < kVectors; ++v) by_imag[row][v] += rows[row][column + 1] * b[v];
-      }
+      by_real[row].Add(rows[row][column], b);
+      if constexpr (kComplex) by_imag[row].Add(rows[row][column + 1], b);
     }
   }
   const Vector<T> real_signs = Pairs<T>(1, tile.b_sign);
@@ -82,7 +101,12 @@ inline void Multiply(const Tile<T>& tile, Index rows) {
       return Multiply<T, kComplex, kRows, kVectors - 1>(tile, rows);
     }
   }
-  MultiplyFixed<T, kComplex, kRows, kVectors>(tile);
+  if constexpr (kVectorBytes == 64) {  // Many processors run these as two halves.
+    if (tile.width <= kVectors * kLanes<T> - kLanes<T> / 2) {
+      return MultiplyFixed<T, kComplex, kRows, kVectors, HalfVector<T>>(tile);
+    }
+  }
+  MultiplyFixed<T, kComplex, kRows, kVectors, Vector<T>>(tile);
 }
 
 // For up to kTileRows complex rows of any width.

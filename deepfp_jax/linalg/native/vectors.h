@@ -21,14 +21,17 @@ constexpr int kVectorBytes = 32;
 constexpr int kVectorBytes = 16;
 #endif
 
-template <typename T>
+template <typename T, int kBytes = kVectorBytes>
 struct VectorOf {
   // NOLINTNEXTLINE(modernize-use-using): GCC drops the attribute from a dependent alias.
-  typedef T Type __attribute__((vector_size(kVectorBytes)));
+  typedef T Type __attribute__((vector_size(kBytes)));
 };
 
 template <typename T>
 using Vector = typename VectorOf<T>::Type;
+
+template <typename T>
+using HalfVector = typename VectorOf<T, kVectorBytes / 2>::Type;
 
 template <typename T>
 constexpr Index kLanes = kVectorBytes / sizeof(T);
@@ -95,6 +98,22 @@ inline V Exchanged(V vector, std::size_t distance, std::index_sequence<kLane...>
   return V{vector[kLane ^ distance]...};
 }
 
+// The first lanes of `from`, as a vector of another width. Further lanes are zero.
+template <typename To, typename From>
+inline To Resized(From from) {
+  if constexpr (sizeof(To) == sizeof(From)) {
+    return from;
+#if defined(__AVX512F__)
+  } else if constexpr (sizeof(To) < sizeof(From)) {
+    To to;
+    std::memcpy(&to, &from, sizeof to);
+    return to;
+  } else {
+    return reinterpret_cast<To>(_mm512_maskz_broadcast_f64x4(0x0F, reinterpret_cast<__m256d>(from)));
+#endif
+  }
+}
+
 // Real and imaginary parts change places.
 template <typename T>
 inline Vector<T> Swapped(Vector<T> vector) {
@@ -109,6 +128,15 @@ inline Vector<T> Pairs(T even, T odd, std::index_sequence<kLane...> /*lanes*/) {
 template <typename T>
 inline Vector<T> Pairs(T even, T odd) {
   return Pairs(even, odd, std::make_index_sequence<kLanes<T>>());
+}
+
+// Copies one complex number, conjugated.
+template <typename T>
+inline void CopyConjugate(const T* from, T* to) {
+  typename VectorOf<T, 2 * sizeof(T)>::Type number;
+  std::memcpy(&number, from, sizeof number);
+  number *= decltype(number){1, -1};
+  std::memcpy(to, &number, sizeof number);
 }
 
 template <typename T>

@@ -1,0 +1,123 @@
+"""`python -m benchmarks.race COMMIT`: this checkout against an earlier commit, taking turns."""
+
+import contextlib
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tyro
+
+from benchmarks.problems import paper_problems
+from deepfp_jax.system import machine, storage, terminal
+
+ROOT = Path(__file__).parent.parent
+CASES = (
+    ("deepfp-plus", 1),
+    ("deepfp-plus", 64),
+    ("deepfp", 1),
+    ("deepfp", 64),
+    ("wmmse", 1),
+    ("wmmse", 8),
+)
+_SECONDS_PER_TURN = 0.5
+Side = dict[str, str]  # the environment in which a version runs
+
+
+def install(commit: str, folder: Path) -> Path:
+    """As a user would get it, with its kernels if it has any."""
+    archive = subprocess.run(["git", "archive", commit, "--"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        raise SystemExit(f"error: git has no commit {commit!r} here; give one from `git log`")
+    (source := folder / "source").mkdir()
+    subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+    subprocess.check_call([*pip, "--no-deps", "--target", str(folder / "installed"), str(source)])
+    return folder / "installed"
+
+
+def side(package: Path, cache: Path) -> Side:
+    ours = ("JAX_COMPILATION_CACHE_DIR", "DEEPFP_CACHE")
+    inherited = {name: value for name, value in os.environ.items() if name not in ours}
+    return inherited | {"PYTHONPATH": str(package), "XDG_CACHE_HOME": str(cache)}
+
+
+def _command(file: Path) -> list[str]:
+    return [sys.executable, "-P", str(ROOT / "benchmarks" / "runner.py"), str(file)]
+
+
+@contextlib.contextmanager
+def serving(environment: Side, file: Path) -> Iterator[Callable[[str, int], list]]:
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([*_command(file), "serve"], env=environment, **pipes) as process:
+
+        def turn(method: str, count: int) -> list:
+            assert process.stdin and process.stdout
+            print(method, count, _SECONDS_PER_TURN, file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield turn
+
+
+def first_answer(environment: Side, file: Path, empty_cache: bool) -> float:
+    if empty_cache:
+        shutil.rmtree(environment["XDG_CACHE_HOME"], ignore_errors=True)
+    begin = time.perf_counter()
+    subprocess.check_call(_command(file), env=environment)
+    return time.perf_counter() - begin
+
+
+def _seconds(turn: Callable[[str, int], list], case: tuple[str, int]) -> float:
+    return turn(*case)[0]
+
+
+def compare(then: Callable[[], float], now: Callable[[], float], rounds: int, unit: float) -> dict:
+    times = np.array([[then(), now()] for _ in range(rounds)])
+    ratios = np.percentile(times[:, 0] / times[:, 1], [25, 50, 75]).round(2)
+    before, after = (unit * np.median(times, 0)).round(2)
+    return {"then": before, "now": after, "speed_up": ratios[1], "quartiles": [*ratios[::2]]}
+
+
+def main(commit: str, /, rounds: int = 9, out: Path = Path("results/benchmarks")) -> None:
+    """Milliseconds per problem, and seconds to a script's end. Keep the machine idle."""
+    storage.prepare_folder(out)
+    report: dict[str, Any] = {"format_version": 1, "machine": machine.describe(), "against": commit}
+
+    def note(name: str, figures: dict) -> None:
+        report[name] = figures
+        terminal.show(f"{name}: {json.dumps(figures)}")
+        storage.write_text(out / "race.json", json.dumps(report, indent=2) + "\n")
+
+    with tempfile.TemporaryDirectory() as name:
+        folder, problem = Path(name), paper_problems(64)
+        sides = side(install(commit, folder), folder / "then"), side(ROOT, folder / "now")
+        for file, count in (("many", 64), ("one", 1)):
+            arrays = {"power": problem.power, "noise": problem.noise}
+            storage.write_arrays(
+                folder / f"{file}.npz", {"channels": problem.channels[:count], **arrays}
+            )
+        with (
+            serving(sides[0], folder / "many.npz") as then,
+            serving(sides[1], folder / "many.npz") as now,
+        ):
+            for case in CASES:
+                change = np.divide(now(*case)[1], then(*case)[1]) - 1
+                before, after = (partial(_seconds, turn, case) for turn in (then, now))
+                figures = compare(before, after, rounds, 1e3 / case[1])
+                percent = {"mean": 100 * change.mean(), "largest": 100 * abs(change).max()}
+                note("{}, batch of {}".format(*case), figures | {"rate_change_percent": percent})
+        for name, empty in (("first answer", True), ("first answer, run again", False)):
+            before, after = (partial(first_answer, s, folder / "one.npz", empty) for s in sides)
+            note(name, compare(before, after, max(rounds // 2, 1), 1))
+
+
+if __name__ == "__main__":
+    tyro.cli(main)

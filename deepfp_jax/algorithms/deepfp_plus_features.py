@@ -41,7 +41,7 @@ class Crowding(NamedTuple):
 
 def log_feature(x: Array, low: float = 1e-4, high: float = 1e4) -> Array:
     """A logarithm that levels off, so that extreme inputs look like ones seen in training."""
-    return (jnp.log(x + low) - jnp.log1p(x / high)) / 4
+    return jnp.log((x + low) / (1 + x / high)) / 4
 
 
 def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:

@@ -3,7 +3,8 @@
 import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
 import jax
@@ -73,10 +74,14 @@ class Chunks:
     stream_squares: float = 0
     local: bool = False  # Other hosts have other work.
 
-    def run(self, indices: np.ndarray, targets: Sequence[np.ndarray]) -> None:
+    def run(self, indices: Iterable[int], targets: Sequence[np.ndarray]) -> None:
         """Writes the first results of `function` to `targets[n][indices]`."""
+        waiting = iter(indices)
+        if (first := next(waiting, None)) is None:
+            return
+        waiting = itertools.chain([first], waiting)
         with jax.enable_x64(self.double):
-            mesh, size, in_flight = self._layout(indices)
+            mesh, size, in_flight = self._layout(np.array([first]))
             shared = self._shared_on(mesh)
             pending: collections.deque[tuple[np.ndarray, Callable]] = collections.deque()
 
@@ -85,8 +90,7 @@ class Chunks:
                 for target, values in zip(targets, wait(), strict=False):
                     target[chunk] = self.batch.unpadded(values[: len(chunk)])
 
-            for first in range(0, len(indices), size):
-                chunk = indices[first : first + size]
+            while len(chunk := np.array(list(itertools.islice(waiting, size)))):
                 whole = chunk if len(chunk) == size else np.resize(chunk, size)
                 program, loaded = self._load(mesh, shared, whole)
                 pending.append((chunk, program.start(shared, loaded)))

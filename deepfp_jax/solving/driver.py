@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -195,6 +195,6 @@ class Plan:
         return Solution(beamformers, rates, wsr, state.iterations, converged, status, trace)
 
 
-def needs_double(method: Method, peak_gain: Values) -> Values:
+def needs_double(method: Method, peak_gain: Array | float) -> Any:
     """`peak_gain` is the highest SNR that any base station can give any receive antenna."""
     return (peak_gain > method.single_max_gain) | ((peak_gain > 0) & (peak_gain < _SINGLE_MIN_GAIN))

@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Iterable, Iterator
 
 import jax
 import numpy as np
@@ -39,22 +40,27 @@ def on_host(
 
     targets = [np.asarray(field) for field in out if field is not None]
 
-    def run(chosen: np.ndarray, double: bool) -> None:
-        if chosen.any():
-            squares = plan.method.stream_squares if plan.iterations else 0
-            chunks = batching.Chunks(
-                plan, plan.label, shared, batch, double, plan.streams, squares, local
-            )
-            chunks.run(batch.everything[chosen], targets)
+    def run(indices: Iterable[int], double: bool) -> None:
+        squares = plan.method.stream_squares if plan.iterations else 0
+        chunks = batching.Chunks(
+            plan, plan.label, shared, batch, double, plan.streams, squares, local
+        )
+        chunks.run(indices, targets)
 
-    if precision is None:
-        double = np.asarray(needs_double(plan.method, batch.peak_gains()))
+    def singles() -> Iterator[int]:
+        """Sorts the problems as they are wanted, while the devices work on earlier ones."""
+        for index, gain in enumerate(batch.peak_gains()):
+            if needs_double(plan.method, gain):
+                np.asarray(out.status)[index] = Status.NEEDS_DOUBLE
+            else:
+                yield index
+
+    if precision is not None:
+        run(range(batch.count), double=precision == "double")
     else:
-        double = np.full(batch.count, precision == "double")
-    run(~double, double=False)
-    if precision is None and out.status.any():
-        double |= (np.asarray(out.status)[:, None] == _TROUBLE).any(-1)
-    run(double, double=True)
+        run(singles(), double=False)
+        if out.status.any():
+            run(np.flatnonzero(np.isin(out.status, _TROUBLE)), double=True)
     _warn_of_trouble(np.asarray(out.status))
     return out
 

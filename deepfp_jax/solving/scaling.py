@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from types import ModuleType
 
 import numpy as np
@@ -96,17 +96,16 @@ class Batch:
         """Of a result. Those with more than two axes are `[problem, cell, user, ...]`."""
         return array[:, :, : self.sizes.users] if array.ndim > 2 else array
 
-    def peak_gains(self) -> np.ndarray:
+    def peak_gains(self) -> Iterator[float]:
         """Per problem, the highest SNR that any base station can give any receive antenna."""
-        peaks = np.empty(self.count)
-        with np.errstate(over="ignore", invalid="ignore"):
-            for index, place in enumerate(itertools.product(*map(range, self.shape or (1,)))):
-                band = slice(place[-1] * self.subcarriers, (place[-1] + 1) * self.subcarriers)
-                channels = self._channels[place[:-1]][band]
-                power, noise = (self._arrays[name][place] for name in ("power", "noise"))
-                gains = np.vecdot(channels, channels).real.max(-1)
-                peaks[index] = (gains * (power / noise[..., None])).max()
-        return peaks
+        for place in itertools.product(*map(range, self.shape or (1,))):
+            band = slice(place[-1] * self.subcarriers, (place[-1] + 1) * self.subcarriers)
+            channels = self._channels[place[:-1]][band]
+            power, noise = (self._arrays[name][place] for name in ("power", "noise"))
+            with np.errstate(over="ignore", invalid="ignore"):
+                gains = np.vecdot(channels, channels).real.swapaxes(-1, -2)
+                peak = float((gains * (power / noise[..., None, None])).max())
+            yield peak
 
     def scaled_back(self, solution: Solution) -> Solution:
         """In the user's units and leading axes. NumPy arrays are scaled in place."""

@@ -46,7 +46,7 @@ class Feed:
         if self.practice.again:
             plan = dataclasses.replace(plan, iterations=plan.iterations * 3 // 2)
         self.plan: Plan = dataclasses.replace(plan, start="given") if self.is_random else plan
-        gains = Batch(case.known, None, np).peak_gains()
+        gains = list(Batch(case.known, None, np).peak_gains())
         self.double = bool(np.quantile(gains, 0.8) > _SINGLE_MAX_GAIN)
         self._labels: np.ndarray | None = None
 

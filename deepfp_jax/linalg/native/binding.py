@@ -90,7 +90,7 @@ def kernel(
         (found,) = back([ad.instantiate_zeros(x) for x in cotangents])
         return [found if n == linear else None for n in range(len(arrays))]
 
-    def batch(arrays: tuple, axes: tuple, **static: Any) -> tuple:
+    def batch(arrays: tuple, axes: tuple, /, **static: Any) -> tuple:
         pairs = list(zip(arrays, axes, strict=True))
         arrays = tuple(x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
         if not broadcasts:

@@ -41,8 +41,9 @@ inline std::array<Offsets, 4> ListOffsets(const Index* axes, const Index* end,
         if (axis[0] != group) continue;
         const Index length = axis[1];
         const Index stride = axis[2 + array];
-        for (Index step = 1; step < length; ++step) {
-          for (Index n = 0; n < filled; ++n) list[step * filled + n] = list[n] + step * stride;
+        for (Index n = 0; n < filled; ++n) {
+          Index offset = list[n];
+          for (Index at = n + filled; at < length * filled; at += filled) list[at] = offset += stride;
         }
         filled *= length;
       }
@@ -68,21 +69,18 @@ class Contract {
   }
 
   void operator()(Index begin, Index end, T* scratch) const {
-    Index matrix = begin / Panels();
-    Index first = begin % Panels() * kTileWidth<T>;
-    for (Index item = begin; item < end; ++item) {
-      Panel(matrix, first, scratch);
-      first += kTileWidth<T>;
-      if (first >= width_) {
-        first = 0;
-        ++matrix;
-      }
+    const Index panels = Panels();
+    for (Index matrix = begin / panels; matrix * panels < end; ++matrix) {
+      const Index first = std::max<Index>(begin - matrix * panels, 0);
+      const Index last = std::min(end - matrix * panels, panels);
+      for (Index panel = first; panel < last; ++panel) Panel(matrix, panel * kTileWidth<T>, scratch);
     }
   }
 
  private:
   static constexpr Index kParts = kComplex ? 2 : 1;
-  // From here on, a compact copy of the panel costs less than the cache misses that it saves.
+  // A compact copy of a panel pays once b outgrows the cache, and enough rows use it.
+  static constexpr Index kBytesWorthPacking = 256 << 10;
   static constexpr Index kRowsWorthPacking = 24;
 
   [[nodiscard]] Index Panels() const { return DivideUp(width_, kTileWidth<T>); }
@@ -93,24 +91,31 @@ class Contract {
     const Index rows = plan_.hermitian ? (first + width) / kParts : plan_.rows.size;
     const T* b = b_ + plan_.batch.b[matrix];
     T* c = c_ + plan_.batch.c[matrix];
-    const bool packs = !contiguous_ || width % kLanes<T> != 0 || rows >= kRowsWorthPacking;
+    const bool large = plan_.depth.size * width_ * Index{sizeof(T)} >= kBytesWorthPacking;
+    const bool packs = !contiguous_ || width % kLanes<T> != 0 || (large && rows >= kRowsWorthPacking);
     if (packs) Pack(b, first, width, scratch);
+    Tile<T> tile{a_ + plan_.batch.a[matrix],
+                 plan_.rows.a,
+                 plan_.depth.a,
+                 packs ? scratch : b + first,
+                 packs ? packed_depth_.data() : plan_.depth.b,
+                 c + first,
+                 plan_.rows.c,
+                 plan_.depth.size,
+                 width,
+                 static_cast<T>(plan_.conjugate_a ? -1 : 1),
+                 static_cast<T>(plan_.conjugate_b ? -1 : 1),
+                 false};
     for (Index row = 0; row < rows; row += kTileRows) {
-      const Index below = plan_.hermitian ? std::max<Index>(row * kParts - first, 0) : 0;
-      const Index skipped = below / kLanes<T> * kLanes<T>;
-      const Tile<T> tile{a_ + plan_.batch.a[matrix],
-                         &plan_.rows.a[row],
-                         plan_.depth.a,
-                         (packs ? scratch : b + first) + skipped,
-                         packs ? packed_depth_.data() : plan_.depth.b,
-                         c + first + skipped,
-                         &plan_.rows.c[row],
-                         plan_.depth.size,
-                         width - skipped,
-                         static_cast<T>(plan_.conjugate_a ? -1 : 1),
-                         static_cast<T>(plan_.conjugate_b ? -1 : 1),
-                         false};
+      // Each vector that lies wholly under the diagonal is left out.
+      while (plan_.hermitian && row * kParts >= first + width - tile.width + kLanes<T>) {
+        tile.b += kLanes<T>;
+        tile.c += kLanes<T>;
+        tile.width -= kLanes<T>;
+      }
       Multiply<T, kComplex>(tile, rows - row);
+      tile.a_rows += kTileRows;
+      tile.c_rows += kTileRows;
     }
     if (plan_.hermitian) Mirror(c, first / kParts, rows);
   }
@@ -126,6 +131,7 @@ class Contract {
         }
       } else {
         Store(to + Padded<T>(width) - kLanes<T>, Vector<T>{});
+#pragma GCC unroll 4
         for (Index n = 0; n < width / kParts; ++n) {
           std::memcpy(to + n * kParts, b + k + columns[n], sizeof(T) * kParts);
         }
@@ -139,6 +145,7 @@ class Contract {
     for (Index row = first; row < end; ++row) {
       T* to = c + row * width;
       const T* from = c + row * kParts;
+#pragma GCC unroll 4
       for (Index column = 0; column < row; ++column) {
         if constexpr (kComplex) {
           CopyConjugate(from + column * width, to + column * kParts);

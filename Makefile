@@ -3,18 +3,30 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NATIVE := $(wildcard deepfp_jax/linalg/native/*.cc deepfp_jax/linalg/native/*.h)
 
-.PHONY: evaluate test lint benchmark
+# The tests that reach the kernels' twins with no derivative to lead them there.
+TWIN_TESTS := tests/test_updates.py tests/test_multipliers.py tests/algorithms/test_equations.py \
+	tests/algorithms/test_methods.py -k "not test_methods or finite_and_feasible and usual"
+
+.PHONY: evaluate test lint sanitise benchmark
 
 evaluate: $(VENV)/.installed
 	$(BIN)/python evaluate.py --cells 7
 
 test: $(VENV)/.installed
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	DEEPFP_KERNELS=off $(BIN)/python -m pytest -q -n 2 --dist worksteal $(TWIN_TESTS)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
+	$(BIN)/clang-tidy --quiet $(filter %.cc,$(NATIVE)) -- -std=c++17 -Wall -Wextra \
+		$(if $(filter x86_64,$(shell uname -m)),-mavx512f -mavx512vl) \
+		-isystem "$$($(BIN)/python -c 'import jax; print(jax.ffi.include_dir())')"
+
+sanitise: $(VENV)/.installed
+	.ci/sanitise $(BIN)/python
 
 benchmark: $(VENV)/.installed
 	$(BIN)/python -m benchmarks

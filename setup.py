@@ -31,4 +31,5 @@ def extensions() -> list[Extension]:
     ]
 
 
-setup(ext_modules=extensions())
+# The kernels use nothing of Python, so one wheel serves all its versions.
+setup(ext_modules=extensions(), options={"bdist_wheel": {"py_limited_api": "cp311"}})

@@ -7,8 +7,9 @@ from typing import Any
 import tyro
 
 import deepfp_jax as dfp
-from benchmarks import files, processes, speed
+from benchmarks import files, processes, profile, speed
 from deepfp_jax.evaluation.plots import colour
+from deepfp_jax.linalg.native import library
 from deepfp_jax.system import machine, plotting, storage, terminal
 
 SECTIONS = {
@@ -16,6 +17,8 @@ SECTIONS = {
     "throughput": speed.throughput,
     "numpy": speed.against_numpy,
     "time-to-rate": speed.time_to_rate,
+    "system": speed.system,
+    "profile": profile.shares,
     "training": speed.training,
     "growth": speed.growth,
     "subband": speed.subband,
@@ -47,7 +50,11 @@ def main(
         )
     storage.prepare_folder(out)
     dfp.use_all_cores()
-    report: dict[str, Any] = {"format_version": 1, "machine": machine.describe()}
+    report: dict[str, Any] = {
+        "format_version": 1,
+        "machine": machine.describe(),
+        "linear_algebra": library.describe(),
+    }
     for name in sections or SECTIONS:
         report[name] = SECTIONS[name](rounds)
         terminal.show(f"{name}: {json.dumps(report[name])}")

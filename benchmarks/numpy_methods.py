@@ -4,12 +4,13 @@ They take the same shortcuts where NumPy can: BLAS products per base station, no
 one eigendecomposition with Newton's method in WMMSE. Power, noise and weights are 1.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
 
 
-def _herm(x: np.ndarray) -> np.ndarray:
+def herm(x: np.ndarray) -> np.ndarray:
     return x.conj().mT
 
 
@@ -23,8 +24,22 @@ class Batch:
     def __init__(self, channels: np.ndarray) -> None:
         self.count, self.cells, self.users, _, self.rx, self.tx = channels.shape
         by_station = np.moveaxis(channels, 3, 1).reshape(self.count, self.cells, -1, self.tx)
-        self.h, self.h_herm = by_station, np.ascontiguousarray(_herm(by_station))
+        self.h, self.h_herm = by_station, np.ascontiguousarray(herm(by_station))
         self.everyone = np.arange(self.cells * self.users)
+
+    def own_links(self) -> np.ndarray:
+        cell = np.arange(self.cells)
+        return self.h.reshape(self.count, self.cells, self.cells, self.users, self.rx, self.tx)[
+            :, cell, cell
+        ]
+
+    @functools.cached_property
+    def gains(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each user's from all stations, and from its own."""
+        links = np.vecdot(self.h, self.h).real.reshape(
+            self.count, self.cells, self.cells, self.users, -1
+        )
+        return links.sum((1, 4)), np.einsum("pccur->pcu", links)
 
     def flatten(self, beamformers: np.ndarray) -> np.ndarray:
         return np.moveaxis(beamformers, 2, 3).reshape(self.count, self.cells, self.tx, -1)
@@ -37,25 +52,25 @@ class Batch:
         signal = np.moveaxis(received[:, self.everyone, :, self.everyone], 0, 1)
         received[:, self.everyone, :, self.everyone] = 0
         others = received.reshape(self.count, n, self.rx, -1)
-        a = np.linalg.solve(others @ _herm(others) + np.eye(self.rx, dtype=np.float32), signal)
-        return others, a, _herm(signal) @ a + np.eye(signal.shape[-1], dtype=np.float32)
+        a = np.linalg.solve(others @ herm(others) + np.eye(self.rx, dtype=np.float32), signal)
+        return others, a, herm(signal) @ a + np.eye(signal.shape[-1], dtype=np.float32)
 
     def sum_rate(self, v: np.ndarray) -> np.ndarray:
         return np.linalg.slogdet(self.receive(v)[2])[1].sum(-1) / np.log(2)
 
     def direction(self, others: np.ndarray, a: np.ndarray, w: np.ndarray) -> np.ndarray:
         n, y = self.everyone.size, a @ np.linalg.inv(w)
-        pull = -(y @ (_herm(a) @ others)).reshape(self.count, n, self.rx, n, -1)
+        pull = -(y @ (herm(a) @ others)).reshape(self.count, n, self.rx, n, -1)
         pull[:, self.everyone, :, self.everyone] = np.moveaxis(y, 1, 0)
         return self.h_herm @ np.moveaxis(
             pull.reshape(self.count, n * self.rx, self.cells, -1), 2, 1
         )
 
     def l_matrix(self, a: np.ndarray, w: np.ndarray) -> np.ndarray:
-        combiners = np.linalg.solve(np.linalg.cholesky(w), _herm(a))
+        combiners = np.linalg.solve(np.linalg.cholesky(w), herm(a))
         links = self.h.reshape(self.count, self.cells, -1, self.rx, self.tx)
         factor = (combiners[:, None] @ links).reshape(self.count, self.cells, -1, self.tx)
-        return _herm(factor) @ factor
+        return herm(factor) @ factor
 
 
 def fastfp(batch: Batch, v: np.ndarray, iterations: int = 100) -> np.ndarray:
@@ -67,14 +82,12 @@ def fastfp(batch: Batch, v: np.ndarray, iterations: int = 100) -> np.ndarray:
 
 
 def wmmse(batch: Batch, v: np.ndarray, iterations: int = 100) -> np.ndarray:
-    cell = np.arange(batch.cells)
-    links = batch.h.reshape(batch.count, batch.cells, batch.cells, batch.users, batch.rx, batch.tx)
-    own = _herm(links[:, cell, cell])
+    own = herm(batch.own_links())
     for _ in range(iterations):
         _, a, w = batch.receive(v)
         values, vectors = np.linalg.eigh(batch.l_matrix(a, w))
         values = np.maximum(values, 1e-7 * values[..., -1:])[..., None]
-        target = _herm(vectors) @ batch.flatten(own @ a.reshape(*own.shape[:3], batch.rx, -1))
+        target = herm(vectors) @ batch.flatten(own @ a.reshape(*own.shape[:3], batch.rx, -1))
         size = np.linalg.norm(target, axis=-1, keepdims=True)
         eta = np.maximum((size - values).max(-2, keepdims=True), 0)
         for _ in range(8):
@@ -90,7 +103,7 @@ def deepfp(batch: Batch, v: np.ndarray, params: Any) -> np.ndarray:
     dense = [params["mlp"][f"ComplexDense_{depth}"] for depth in range(3)]
     for layer in range(len(dense[0]["bias"])):
         g = batch.direction(*batch.receive(v))
-        rows = [_herm(x).reshape(batch.count * batch.everyone.size, -1) for x in (v, g)]
+        rows = [herm(x).reshape(batch.count * batch.everyone.size, -1) for x in (v, g)]
         norms = [np.sqrt(np.vecdot(x, x).real[:, None] + 1e-20) for x in rows]
         units = [x / norm for x, norm in zip(rows, norms, strict=True)]
         cell_g = np.linalg.norm(g, axis=(-2, -1)).ravel()

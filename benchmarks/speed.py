@@ -1,28 +1,35 @@
 """Latency, throughput, time to a rate, training speed and growth, each within one race."""
 
+import dataclasses
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
 
 import deepfp_jax as dfp
-from benchmarks import numpy_methods
+from benchmarks import numpy_methods, numpy_plus, shares
 from benchmarks.problems import paper_problems, paper_source
 from deepfp_jax import models
 from deepfp_jax.algorithms.base import Architecture
 from deepfp_jax.evaluation import tables
 from deepfp_jax.evaluation.timing import race, seconds
 from deepfp_jax.scenarios.band import Band
+from deepfp_jax.scenarios.hexagonal import PRESETS
 from deepfp_jax.solving import placing
 from deepfp_jax.sources.base import random_starts
+from deepfp_jax.sources.conditioned import Conditioned
+from deepfp_jax.sources.options import ConditionOptions
 from deepfp_jax.sources.simulated import BandSource
 from deepfp_jax.training import step
 from deepfp_jax.training.batches import Feed
 from deepfp_jax.training.config import TrainConfig, resolve, schedule_of
 
-DEEPFP_FLOP = 178e6
+# Of their matrix products and factorisations on the `paper` problem.
+FLOP = {"deepfp": 178e6, "deepfp-plus": 218e6}
 _SIDE = 1024
 _SUBBANDS = (4, 16, 64)
 GROWTH = {"tx_antennas": (16, 64, 256, 1024), "users": (6, 15, 30), "cells": (7, 19, 57)}
@@ -48,7 +55,9 @@ def _against_matmul(problem: dfp.Problem, rounds: int) -> dict[str, Any]:
     return {
         "matmul_gflops": rate / 1e9,
         "numpy_matmul_gflops": 2 * _SIDE**3 / numpy_seconds / 1e9,
-        "deepfp_percent_of_matmul": 100 * DEEPFP_FLOP * count / times["deepfp"] / rate,
+        "percent_of_matmul": {
+            name: 100 * FLOP[name] * count / times[name] / rate for name in solvers
+        },
         "ms_per_problem": {name: 1e3 * times[name] / count for name in solvers},
     }
 
@@ -65,12 +74,14 @@ def against_numpy(rounds: int) -> dict[str, Any]:
     """From the same start, so that the rates show that both do the same work."""
     report: dict[str, Any] = {}
     params = models.shipped_model("deepfp", 7).params
+    plus = models.shipped_model("deepfp-plus", 7).params
     versions: dict[str, Callable] = {
         "deepfp": partial(numpy_methods.deepfp, params=params),
+        "deepfp-plus": lambda batch, _: numpy_plus.deepfp_plus(batch, plus),
         "fastfp": numpy_methods.fastfp,
         "wmmse": numpy_methods.wmmse,
     }
-    for count in (1, 6):
+    for count in (1, 8):
         problem = paper_problems(count)
         start = random_starts(problem, 2, 0, "test", range(count))
 
@@ -81,10 +92,12 @@ def against_numpy(rounds: int) -> dict[str, Any]:
 
         for name, version in versions.items():
             pair: dict[str, Callable] = {
-                "jax": partial(dfp.solve, problem, name, init=start),
+                "jax": partial(
+                    dfp.solve, problem, name, init=None if name == "deepfp-plus" else start
+                ),
                 "numpy": partial(in_numpy, version),
             }
-            times = race(pair, rounds if name == "deepfp" else max(rounds // 2, 1))
+            times = race(pair, rounds if name.startswith("deepfp") else max(rounds // 2, 1))
             report[f"{name}, batch of {count}"] = {
                 "ms_per_problem": 1e3 * times["jax"] / count,
                 "times_faster_than_numpy": times["numpy"] / times["jax"],
@@ -116,6 +129,21 @@ def time_to_rate(rounds: int) -> dict[str, Any]:
         "ms_per_problem": {name: 1e3 * value / 24 for name, value in times.items()},
         "plus_times_faster_than_wmmse_100": times["wmmse, default"] / times["deepfp-plus, default"],
         "the_same_for_one_problem": alone["wmmse"] / alone["deepfp-plus"],
+    }
+
+
+def system(rounds: int) -> dict[str, Any]:
+    """One slot: 21 sectors of 10 users on 13 subbands, with estimates and fairness."""
+    sizes: dict[str, Any] = {"cells": 21, "users": 10, "tx_antennas": 32, "rx_antennas": 2}
+    band = BandSource(dataclasses.replace(PRESETS["paper-text"], **sizes), 0, band=Band(52))
+    options = ConditionOptions(subband=4, csi_error_db="-10", objective="proportional-fair")
+    case = Conditioned(band, options, None, seed=0).case("test", [0])
+    calls = {name: shares.call(case, name) for name in ("deepfp-plus", "wmmse")}
+    scores = {name: shares.scores(case, call()).mean() for name, call in calls.items()}
+    times = race(calls, max(rounds // 3, 1), compiled=True)
+    return {
+        "ms_per_slot": {name: 1e3 * value for name, value in times.items()},
+        "plus_percent_of_wmmse": float(100 * scores["deepfp-plus"] / scores["wmmse"]),
     }
 
 
@@ -180,9 +208,9 @@ def subband(rounds: int) -> dict[str, Any]:
 
 def compile_time(rounds: int) -> dict[str, Any]:
     """Seconds that a first call takes beyond a later one, with no cache on disk."""
-    problem, report = paper_problems(1), {}
+    problem, report = paper_problems(1, tx_antennas=63), {}  # No other section has compiled it.
     for name in ("deepfp", "deepfp-plus", "fastfp", "wmmse"):
-        jax.clear_caches()
         call = partial(dfp.solve, problem, name)
-        report[name] = seconds(call) - seconds(call)
+        with mock.patch.dict(os.environ, DEEPFP_CACHE="off"):
+            report[name] = seconds(call) - seconds(call)
     return report

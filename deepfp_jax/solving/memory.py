@@ -17,9 +17,9 @@ _CURE = "use fewer users or streams, split the network, or give the process more
 
 
 def least_bytes(sizes: Sizes, streams: int, double: bool, stream_squares: float = 0) -> int:
-    """A lower bound: two copies of the channels, and of each stream at each receive antenna."""
+    """A lower bound: the channels, and two copies of each stream at each receive antenna."""
     cells, users, rx, tx = sizes
-    complex_numbers = 2 * cells * users * rx * cells * (tx + users * streams)
+    complex_numbers = cells * users * rx * cells * (tx + 2 * users * streams)
     real_numbers = 2 * complex_numbers + stream_squares * (cells * users * streams) ** 2
     return int(real_numbers) * (8 if double else 4)
 

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import deepfp_jax as dfp
+from benchmarks import numpy_methods, numpy_plus
 from deepfp_jax import models
-from deepfp_jax.algorithms import deepfp_plus
+from deepfp_jax.algorithms import deepfp_plus_layer
 from deepfp_jax.evaluation import compare
 from deepfp_jax.scenarios.hexagonal import PRESETS
 from deepfp_jax.sources.simulated import ScenarioSource
@@ -62,8 +63,15 @@ def test_fast_paths_have_no_antenna_square_and_no_eigendecomposition():
     assert "heev" in program_text("wmmse", tx=37)
 
 
+def test_plus_gives_the_rates_of_its_numpy_yardstick():
+    h = 3 * channels(batch=(3,), cells=3, users=3, rx=3, tx=8).astype(np.complex64)
+    params = models.shipped_model("deepfp-plus", 3).params
+    wanted = numpy_plus.deepfp_plus(numpy_methods.Batch(h), params)
+    np.testing.assert_allclose(dfp.solve(dfp.Problem(h, 1.0, 1.0)).wsr, wanted, rtol=1e-4)
+
+
 def test_untrained_plus_is_wmmse_sc_but_for_its_drop(monkeypatch):
-    monkeypatch.setattr(deepfp_plus, "_FIRST_DROP", 0)
+    monkeypatch.setattr(deepfp_plus_layer, "_FIRST_DROP", 0)
     # A width of its own, so that no other test shares the compiled program.
     shape = dataclasses.replace(models.shipped_model("deepfp-plus", 1).architecture, hidden=3)
     untrained = models.Model(shape, jax.device_get(models.initial_params(shape, 0)))

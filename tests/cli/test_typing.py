@@ -120,7 +120,7 @@ def test_a_mistyped_flag_is_one_line(typed, words, capsys):
 
 
 def test_version(cli):
-    assert cli("--version").out == f"deepfp-jax {version('deepfp-jax')}\n"
+    assert cli("--version").out.startswith(f"deepfp-jax {version('deepfp-jax')}\nlinear algebra: ")
 
 
 def test_train_and_evaluate_read_what_solve_reads(cli, tmp_path):

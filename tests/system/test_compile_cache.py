@@ -1,23 +1,29 @@
-import os
+"""JAX's own cache, which training uses."""
 
-import numpy as np
+import os
+import subprocess
+import sys
 
 from deepfp_jax.system import compile_cache
-from tests.support import channels, deepfp, ending
+
+SCRIPT = """
+import jax
+from deepfp_jax.system import compile_cache
+with compile_cache.in_use():
+    assert jax.jit(lambda x: x + 1)(1.0) == 2
+"""
 
 
 def test_the_cache_heals_itself_and_stays_bounded(tmp_path):
-    np.save(tmp_path / "h.npy", channels())
     folder = tmp_path / "deepfp-jax"
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    del environment["JAX_COMPILATION_CACHE_DIR"], environment["DEEPFP_CACHE"]
 
-    def solve():
-        arguments = ("solve", tmp_path / "h.npy", "--power", 1, "--noise", 1, "--method", "mrt")
-        arguments += ("--layout", "native")
-        with deepfp(*arguments, XDG_CACHE_HOME=tmp_path, JAX_COMPILATION_CACHE_DIR=None) as process:
-            status, _, errors = ending(process)
-        assert (status, errors) == (0, [])
+    def run():
+        done = subprocess.run([sys.executable, "-c", SCRIPT], env=environment, capture_output=True)
+        assert (done.returncode, done.stderr) == (0, b"")
 
-    solve()
+    run()
     entries = list(folder.iterdir())
     for entry in entries:
         os.truncate(entry, 100)
@@ -25,7 +31,7 @@ def test_the_cache_heals_itself_and_stays_bounded(tmp_path):
         (old := folder / f"old-{age}-cache").touch()
         os.truncate(old, compile_cache.MAX_BYTES // 2)
         os.utime(old, (1000 - age, 1000 - age))
-    solve()
+    run()
     assert entries
     assert all(entry.stat().st_size > 100 for entry in entries)
     assert set(folder.iterdir()) == {*entries, folder / "old-0-cache"}

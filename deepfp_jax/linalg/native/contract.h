@@ -43,7 +43,8 @@ inline std::array<Offsets, 4> ListOffsets(const Index* axes, const Index* end,
         const Index stride = axis[2 + array];
         for (Index n = 0; n < filled; ++n) {
           Index offset = list[n];
-          for (Index at = n + filled; at < length * filled; at += filled) list[at] = offset += stride;
+          for (Index at = n + filled; at < length * filled; at += filled)
+            list[at] = offset += stride;
         }
         filled *= length;
       }
@@ -56,7 +57,12 @@ template <typename T, bool kComplex>
 class Contract {
  public:
   Contract(const Contraction& plan, const T* a, const T* b, T* c)
-      : plan_(plan), a_(a), b_(b), c_(c), width_(plan.columns.size * kParts), packed_depth_(plan.depth.size) {
+      : plan_(plan),
+        a_(a),
+        b_(b),
+        c_(c),
+        width_(plan.columns.size * kParts),
+        packed_depth_(plan.depth.size) {
     for (Index k = 0; k < plan.depth.size; ++k) packed_depth_[k] = k * PanelWidth();
     for (Index n = 0; n < plan.columns.size; ++n) contiguous_ &= plan.columns.b[n] == n * kParts;
   }
@@ -73,14 +79,15 @@ class Contract {
     for (Index matrix = begin / panels; matrix * panels < end; ++matrix) {
       const Index first = std::max<Index>(begin - matrix * panels, 0);
       const Index last = std::min(end - matrix * panels, panels);
-      for (Index panel = first; panel < last; ++panel) Panel(matrix, panel * kTileWidth<T>, scratch);
+      for (Index panel = first; panel < last; ++panel)
+        Panel(matrix, panel * kTileWidth<T>, scratch);
     }
   }
 
  private:
   static constexpr Index kParts = kComplex ? 2 : 1;
   // A compact copy of a panel pays once b outgrows the cache, and enough rows use it.
-  static constexpr Index kBytesWorthPacking = 256 << 10;
+  static constexpr Index kBytesWorthPacking = 262'144;
   static constexpr Index kRowsWorthPacking = 24;
 
   [[nodiscard]] Index Panels() const { return DivideUp(width_, kTileWidth<T>); }
@@ -92,7 +99,8 @@ class Contract {
     const T* b = b_ + plan_.batch.b[matrix];
     T* c = c_ + plan_.batch.c[matrix];
     const bool large = plan_.depth.size * width_ * Index{sizeof(T)} >= kBytesWorthPacking;
-    const bool packs = !contiguous_ || width % kLanes<T> != 0 || (large && rows >= kRowsWorthPacking);
+    const bool packs =
+        !contiguous_ || width % kLanes<T> != 0 || (large && rows >= kRowsWorthPacking);
     if (packs) Pack(b, first, width, scratch);
     Tile<T> tile{a_ + plan_.batch.a[matrix],
                  plan_.rows.a,

@@ -25,7 +25,7 @@ class Divide {
         shift_(shift),
         out_(out),
         // An odd number of vectors, so that a column spreads over all the sets of the cache.
-        u_width_((DivideUp(2 * sizes.n, kLanes<T>) | 1) * kLanes<T>),
+        u_width_((DivideUp(2 * sizes.n, kLanes<T>) / 2 * 2 + 1) * kLanes<T>),
         x_width_(Padded<T>(2 * sizes.rows)) {
     for (Index k = 0; k <= sizes.n; ++k) {
       u_rows_.push_back(k * u_width_);
@@ -35,7 +35,10 @@ class Divide {
   }
 
   [[nodiscard]] Index Items() const { return sizes_.count; }
-  [[nodiscard]] Index Scratch() const { return sizes_.n * (u_width_ + x_width_) + Blocks() * static_cast<Index>(sizeof(Triangle) / sizeof(T)); }
+  [[nodiscard]] Index Scratch() const {
+    return sizes_.n * (u_width_ + x_width_) +
+           Blocks() * static_cast<Index>(sizeof(Triangle) / sizeof(T));
+  }
   [[nodiscard]] Index Cost() const {
     return sizes_.count * sizes_.n * sizes_.n * (2 * sizes_.n + 2 * sizes_.powers * x_width_);
   }
@@ -99,15 +102,15 @@ class Divide {
     Triangle lower;
     auto& [scale, real, imag] = lower;
 #pragma GCC unroll 4
-    for (int row = 0; row < kTileRows; ++row) {
+    for (Index row = 0; row < kTileRows; ++row) {
       if (row == count) break;
       T pivot = block[row * (u_width_ + 2)] + shift[row];
 #pragma GCC unroll 4
-      for (int column = 0; column < row; ++column) {
+      for (Index column = 0; column < row; ++column) {
         T re = block[column * u_width_ + 2 * row];
         T im = -block[column * u_width_ + 2 * row + 1];
 #pragma GCC unroll 4
-        for (int k = 0; k < column; ++k) {
+        for (Index k = 0; k < column; ++k) {
           re -= real[row][k] * real[column][k] + imag[row][k] * imag[column][k];
           im -= imag[row][k] * real[column][k] - real[row][k] * imag[column][k];
         }

@@ -78,7 +78,7 @@ ffi::Error RunInner(ffi::ThreadPool pool, bool may_share, In a, In b, Out out) {
   return InPrecisionOf(a, [&](auto zero) {
     using T = decltype(zero);
     const auto count = static_cast<Index>(out->element_count());
-    const auto length = static_cast<Index>(a.size_bytes() / out->size_bytes());
+    const Index length = static_cast<Index>(a.size_bytes() / sizeof(T)) / count;
     const Inner<T> kernel{count, length, Numbers<T>(a), Numbers<T>(b), Numbers<T>(*out)};
     return Share<T>(kernel, pool, may_share);
   });

@@ -66,7 +66,7 @@ class Board {
   template <typename Pool>
   void Post(std::shared_ptr<Job> job, Pool& pool, Index helpers) {
     {
-      const std::lock_guard lock(mutex_);
+      const std::scoped_lock lock(mutex_);
       job_.swap(job);
     }
     ++posts_;
@@ -91,7 +91,7 @@ class Board {
   }
 
   std::shared_ptr<Job> Latest() {
-    const std::lock_guard lock(mutex_);
+    const std::scoped_lock lock(mutex_);
     return job_;
   }
 

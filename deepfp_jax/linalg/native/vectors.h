@@ -57,7 +57,7 @@ inline void Store(T* to, Vector<T> vector) {
 }
 
 #if defined(__AVX512F__)
-inline __mmask16 FirstWords(Index bytes) { return (1U << (bytes / 4)) - 1; }
+inline __mmask16 FirstWords(Index bytes) { return (1U << static_cast<unsigned>(bytes / 4)) - 1; }
 #elif defined(__AVX2__)
 inline __m256i FirstWords(Index bytes) {
   return _mm256_cmpgt_epi32(_mm256_set1_epi32(static_cast<int>(bytes)),
@@ -109,7 +109,8 @@ inline To Resized(From from) {
     std::memcpy(&to, &from, sizeof to);
     return to;
   } else {
-    return reinterpret_cast<To>(_mm512_maskz_broadcast_f64x4(0x0F, reinterpret_cast<__m256d>(from)));
+    return reinterpret_cast<To>(
+        _mm512_maskz_broadcast_f64x4(0x0F, reinterpret_cast<__m256d>(from)));
 #endif
   }
 }

@@ -1,0 +1,50 @@
+"""Which path is taken, and what happens when the kernels cannot serve."""
+
+import pytest
+
+import deepfp_jax as dfp
+from deepfp_jax.linalg.native import library
+from tests.linalg.test_kernels import BUILDS, needs_kernels
+
+
+@pytest.fixture(autouse=True)
+def choosing_anew(monkeypatch):
+    monkeypatch.delenv(library.VARIABLE, raising=False)
+    for name in ("registered", "trusted"):
+        monkeypatch.setattr(library, name, getattr(library, name).__wrapped__)
+
+
+@needs_kernels
+def test_the_widest_build_serves_unless_the_variable_says_otherwise(monkeypatch, cli):
+    assert cli("--version").out.endswith(f"native kernels ({BUILDS[-1]})\n")
+    monkeypatch.setenv(library.VARIABLE, "Portable")
+    assert library.describe() == "native kernels (portable)"
+    monkeypatch.setenv(library.VARIABLE, "off")
+    assert library.describe() == "JAX twins (DEEPFP_KERNELS=off)"
+
+
+def test_a_wrong_value_of_the_variable_is_refused(monkeypatch, refusal):
+    monkeypatch.setenv(library.VARIABLE, "none")
+    assert "choose from off, portable" in refusal("--version")
+    with pytest.raises(dfp.InputError, match="DEEPFP_KERNELS"):
+        library.trusted()
+
+
+def test_without_a_build_the_twins_serve_and_say_how_to_get_one(monkeypatch, tmp_path):
+    monkeypatch.setattr(library, "_FOLDER", tmp_path)
+    assert "C++17 compiler" in library.describe()
+
+
+def test_a_damaged_build_is_passed_over_with_a_warning(monkeypatch, tmp_path):
+    monkeypatch.setattr(library, "_FOLDER", tmp_path)
+    (tmp_path / f"_portable{library.EXTENSION_SUFFIXES[0]}").write_bytes(b"no library")
+    with pytest.warns(RuntimeWarning, match="slower JAX twins"):
+        assert library.trusted().build is None
+
+
+@needs_kernels
+def test_a_build_that_registers_and_then_fails_is_not_trusted(monkeypatch):
+    library.registered()
+    monkeypatch.setattr(library, "target", lambda build, handler: library.__name__)
+    with pytest.warns(RuntimeWarning, match="install deepfp-jax again"):
+        assert library.trusted().build is None

@@ -12,6 +12,13 @@ constexpr int kTileVectors = 3;
 // A complex row needs two sums per vector, and only AVX-512 has 32 registers.
 constexpr int kTileRows = kVectorBytes == 64 ? 4 : 2;
 
+// Many processors run a 64-byte vector as two halves. Clang's code for mixed widths is slower.
+#if defined(__clang__)
+constexpr bool kEndsOnHalfVectors = false;
+#else
+constexpr bool kEndsOnHalfVectors = kVectorBytes == 64;
+#endif
+
 template <typename T>
 constexpr Index kTileWidth = kTileVectors * kLanes<T>;
 
@@ -101,7 +108,7 @@ inline void Multiply(const Tile<T>& tile, Index rows) {
       return Multiply<T, kComplex, kRows, kVectors - 1>(tile, rows);
     }
   }
-  if constexpr (kVectorBytes == 64) {  // Many processors run these as two halves.
+  if constexpr (kEndsOnHalfVectors) {
     if (tile.width <= kVectors * kLanes<T> - kLanes<T> / 2) {
       return MultiplyFixed<T, kComplex, kRows, kVectors, HalfVector<T>>(tile);
     }

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from deepfp_jax.algorithms.registry import methods
+    from deepfp_jax.clustering import choose_clusters
     from deepfp_jax.errors import InputError
     from deepfp_jax.files.loading import load_channels
     from deepfp_jax.models import load_model
@@ -18,6 +19,7 @@ __all__ = [
     "Problem",
     "Solution",
     "Status",
+    "choose_clusters",
     "load_channels",
     "load_model",
     "methods",
@@ -32,6 +34,7 @@ _HOMES = {
     "Problem": "problem",
     "Solution": "solution",
     "Status": "solution",
+    "choose_clusters": "clustering",
     "load_channels": "files.loading",
     "load_model": "models",
     "methods": "algorithms.registry",

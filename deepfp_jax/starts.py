@@ -58,7 +58,7 @@ def matched(network: Network, streams: int) -> Beams:
 
 
 def zero_forcing(network: Network, streams: int) -> Beams:
-    return _invert_cell(unit(_stream_channels(network, streams), -1), noise=0.0)
+    return invert_cells(unit(_stream_channels(network, streams), -1), noise=0.0)
 
 
 def regularised_zero_forcing(network: Network, streams: int) -> Beams:
@@ -72,7 +72,7 @@ def regularised_modes(network: Network, streams: int) -> Beams:
 
 def rzf_beside_modes(network: Network, streams: int) -> Beams | None:
     """`regularised_zero_forcing`, unless it is the same as `regularised_modes`."""
-    differs = _has_antenna_per_stream(network, streams) and streams > 1
+    differs = _has_antenna_per_stream(network, streams) and streams > 1 and network.clusters is None
     return regularised_zero_forcing(network, streams) if differs else None
 
 
@@ -89,6 +89,7 @@ FROM_CHANNELS: dict[str, Callable[[Network, int], Beams]] = {
     "matched": matched,
     "zf": zero_forcing,
     "rzf": regularised_zero_forcing,
+    "rzf-local": regularised_zero_forcing,
     "rzf-modes": regularised_modes,
 }
 
@@ -107,6 +108,8 @@ def favouring(network: Network, beams: Beams, key: Array, present: Array | None 
     rank = jnp.argsort(jnp.argsort(-(worth**2 / luck).ravel())).reshape(worth.shape)
     count = (worth > 0).sum() ** jax.random.uniform(count_key, dtype=jnp.float32)
     amplitudes = jnp.where(rank < count, 1, _UNFAVOURED).astype(gains.dtype)[..., None, None]
+    if network.clusters is not None:
+        return scaled(beams, amplitudes)
     return scaled(updates.fill_power(scaled(beams, amplitudes)), amplitudes.max(1, keepdims=True))
 
 
@@ -119,11 +122,16 @@ def _as_without_padding(draw: Array, present: Array | None, fill: float) -> Arra
     return draw.reshape(-1, *draw.shape[2:]).at[places].get(mode="fill", fill_value=fill)
 
 
+def per_noise(network: Network, rows: Beams) -> Beams:
+    """An estimate's error counts as the noise that it is at full power."""
+    if network.error is None:
+        return rows
+    noise = 1 + subbands.mean(network.error.sum(-1), network.shares)
+    return scaled(rows, lax.rsqrt(noise)[..., None, None])
+
+
 def _regularised(network: Network, channels: Beams) -> Beams:
-    if network.error is not None:  # An error counts as the noise that it is at full power.
-        noise = 1 + subbands.mean(network.error.sum(-1), network.shares)
-        channels = scaled(channels, lax.rsqrt(noise)[..., None, None])
-    return _invert_cell(channels, noise=1.0)
+    return invert_cells(per_noise(network, channels), noise=1.0)
 
 
 def _has_antenna_per_stream(network: Network, streams: int) -> bool:
@@ -137,7 +145,7 @@ def _stream_channels(network: Network, streams: int) -> Beams:
     return strongest_modes(network, streams)
 
 
-def _invert_cell(channels: Beams, noise: float) -> Beams:
+def invert_cells(channels: Beams, noise: float) -> Beams:
     rows = channels.reshape(channels.shape[0], -1, channels.shape[-1])
     strengths = energy(rows, -1)
     served = (strengths > 0).sum(-1).astype(strengths.dtype)

@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from deepfp_jax import linalg
-from deepfp_jax.conditions import budgets, estimates, subbands
+from deepfp_jax.conditions import budgets, clusters, estimates, subbands
+from deepfp_jax.conditions.clusters import Clusters
 from deepfp_jax.conditions.steering import Needs
 from deepfp_jax.linalg import contract, energy, matmul, scaled
 from deepfp_jax.problem import amplitude
@@ -29,15 +30,16 @@ PER_CELL = (-3, -2, -1)
 
 
 class Network(NamedTuple):
-    """One problem. The last four fields belong to `conditions`, and are None in the paper's."""
+    """One problem. The last five fields belong to `conditions`, and are None in the paper's."""
 
     channels: Complex[Array, "cell receiver cell rx tx"]
     weights: Float[Array, "cell receiver"]
     serving: Complex[Array, "cell receiver rx tx"]
     shares: Float[Array, "subcarrier"] | None = None
-    error: Float[Array, "cell receiver cell"] | None = None
-    limits: Float[Array, "cell tx"] | None = None
+    error: Float[Array, "cell receiver bs"] | None = None
+    limits: Float[Array, "bs part"] | None = None
     needs: Needs | None = None
+    clusters: Clusters | None = None
 
 
 class Point(NamedTuple):
@@ -52,18 +54,26 @@ class Point(NamedTuple):
 
 
 def make_network(
-    channels: Complex[Array, "*subcarrier cell user cell rx tx"],
+    channels: Complex[Array, "*subcarrier cell user bs rx tx"],
     weights: Float[Array, "cell user"],
     shares: Float[Array, "*subcarrier"] | None = None,
-    error: Float[Array, "cell user cell"] | None = None,
-    limits: Float[Array, "cell tx"] | None = None,
+    error: Float[Array, "cell user bs"] | None = None,
+    limits: Float[Array, "bs tx"] | None = None,
+    stations: Int[Array, "cell slot"] | None = None,
 ) -> Network:
+    joint = None
+    if stations is not None:
+        limits = jnp.ones((channels.shape[-3], 1), weights.dtype) if limits is None else limits
+        joint = clusters.make(stations, limits, channels.shape[-1])
+        channels = clusters.channels_of(joint, channels)
     channels, weights = (
         subbands.as_receivers(channels, shares),
         subbands.shared_out(weights, shares),
     )
     error = None if error is None else subbands.repeated(error, shares)
-    return Network(channels, weights, serving_channels(channels), shares, error, limits)
+    return Network(
+        channels, weights, serving_channels(channels), shares, error, limits, None, joint
+    )
 
 
 def user_weights(network: Network) -> Float[Array, "cell user"]:
@@ -85,7 +95,7 @@ def reachable(network: Network) -> Bool[Array, "cell user"]:
     """Who has a channel from an antenna that may send."""
     heard = network.serving != 0
     if network.limits is not None:
-        heard &= network.limits[:, None, None] > 0
+        heard &= clusters.spread(network.clusters, network.limits)[:, None, None] > 0
     return subbands.total(heard.any((-2, -1)), network.shares) > 0
 
 
@@ -104,9 +114,9 @@ def receive(network: Network, beams: Beams) -> Point:
     owner = subbands.repeated(jnp.arange(cells * users).reshape(cells, users), network.shares)
     is_own = jnp.arange(cells * users * streams) // streams == owner[..., None, None]
     interference = jnp.where(is_own, 0, received)
-    relative = estimates.per_noise(interference, network.error, beams)
+    relative = estimates.per_noise(interference, network.error, beams, network.clusters)
     whiten = linalg.root_of_identity_plus_gram(relative).inverse
-    whiten = estimates.per_noise(whiten, network.error, beams)
+    whiten = estimates.per_noise(whiten, network.error, beams, network.clusters)
     by_user = received.reshape(cells * receivers, rx, -1, streams)
     signal = jnp.take_along_axis(by_user, owner.reshape(-1, 1, 1, 1), 2, mode="promise_in_bounds")
     signal = signal.reshape(cells, receivers, rx, streams)
@@ -168,7 +178,7 @@ def own_rows(factor: Complex[Array, "cell all_streams n"]) -> Complex[Array, "ce
     return factor.reshape(cells, cells, -1, factor.shape[-1])[cell, cell]
 
 
-def shifted(network: Network, point: Point, values: PerCell) -> PerCell:
+def shifted(network: Network, point: Point, values: Float[Array, "bs"]) -> Float[Array, "bs"]:
     """`values` plus the multiple of I by which L exceeds B^H B."""
     load = estimates.load(network.error, network.weights, point.combiners)
     return values if load is None else values + load
@@ -210,7 +220,11 @@ def ascent_direction(network: Network, point: Point) -> Beams:
     )
     direction = subbands.total(benefit, network.shares) - harm.reshape(point.beams.shape)
     load = estimates.load(network.error, network.weights, point.combiners)
-    return direction if load is None else direction - scaled(point.beams, load[:, None, None, None])
+    if load is None:
+        return direction
+    return direction - budgets.per_antenna(
+        point.beams, clusters.spread(network.clusters, load[:, None])
+    )
 
 
 def coupling(point: Point) -> Float[Array, "all_combiners all_streams"]:

@@ -117,14 +117,14 @@ def test_reproduce_cache_v1_is_reused_beside_new_sections(tmp_path, monkeypatch)
 
 def test_newer_versions_ask_for_an_upgrade(run, refusal, tmp_path):
     record = run / "checkpoints" / "2" / "record" / "metadata"
-    for path, version in ((record, 2), (run / "run.json", 3)):
+    for path, version in ((record, 2), (run / "run.json", 4)):
         path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": version}))
         assert "upgrade" in refusal("train", "--resume", "--out", run)
     stored = dict(np.load(run / "model.npz"))
     header = json.loads(str(stored["deepfp_model"])) | {"format_version": 3}
     np.savez(run / "model.npz", **stored | {"deepfp_model": json.dumps(header)})
     assert "upgrade" in refusal("evaluate", "--checkpoint", run)
-    newer = dict(np.load(FIXTURES / "channels-v1.npz")) | {"deepfp_channels_version": 3}
+    newer = dict(np.load(FIXTURES / "channels-v1.npz")) | {"deepfp_channels_version": 4}
     np.savez(tmp_path / "g.npz", **newer)
     assert "upgrade" in refusal("solve", tmp_path / "g.npz")
 

@@ -14,7 +14,8 @@ eigendecomposition and no search.
 
 The method starts from RZF on each user's strongest modes, and
 returns its best layer, or `rzf`'s answer if that is better. Further iterations apply the later half
-of the layers again, and past eight times the layers they are WMMSE steps.
+of the layers again, and past eight times the layers they are WMMSE steps. Under joint transmission
+it runs twice the layers by default, as `deepfp_plus_joint` describes.
 
 >>> import numpy as np, deepfp_jax as dfp
 >>> problem = dfp.Problem(np.diag([2.0, 1.0]).reshape(1, 1, 1, 2, 2), power=1.0, noise=1.0)
@@ -48,7 +49,7 @@ METHOD = Method(
     keeps_best=True,
     pads=True,
     stream_squares=2.5,
-    serves=conditions.ALL,
+    serves=(*conditions.ALL, conditions.JOINT),
     earlier=(("scaled", deepfp_plus_v1.METHOD),),
     learned=Learned(
         deferred("deepfp_plus_layer", "Layer"),

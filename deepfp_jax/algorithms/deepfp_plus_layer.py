@@ -1,16 +1,16 @@
 """One layer of `deepfp-plus`, and what it hands to the next."""
 
-from typing import NamedTuple
-
 import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
 from deepfp_jax import inverses, linalg, pricing, updates
 from deepfp_jax.algorithms import deepfp_plus_features as features
+from deepfp_jax.algorithms import deepfp_plus_joint as joint
 from deepfp_jax.algorithms import deepfp_plus_step as base_step
 from deepfp_jax.algorithms.base import Architecture, Init
 from deepfp_jax.algorithms.deepfp_plus_block import Block, bounded, pool
+from deepfp_jax.algorithms.deepfp_plus_step import Memory, Solve
 from deepfp_jax.conditions import budgets
 from deepfp_jax.linalg import scaled
 from deepfp_jax.updates import Beams, Network, PerCell, Point
@@ -20,19 +20,19 @@ _LOWEST_LEVEL = -10.0  # a cell's log amplitude
 _PRICE_RANGE = 5.0  # in log price
 
 
-class Memory(NamedTuple):
-    state: Array  # the network's, per stream
-    previous: Beams  # at full power
-    handicap: Array  # a factor on each user's amplitude, for one layer
-    prices: Array | None
-    leaning: Array  # under a goal, what the layers have added to each user's log weight
-
-
 class Layer(nn.Module):
     architecture: Architecture
 
     @nn.compact
     def __call__(self, network: Network, point: Point, memory: Memory) -> tuple[Beams, Memory]:
+        if network.clusters is None:
+            return self.step(network, point, memory, base_step.solve)
+        return joint.step(self.step, network, point, memory)
+
+    @nn.nowrap
+    def step(
+        self, network: Network, point: Point, memory: Memory, solve: Solve
+    ) -> tuple[Beams, Memory]:
         state, previous, handicap, prices, leaning = memory
         if network.needs is not None:
             weights = updates.user_weights(network) * jnp.exp(leaning)
@@ -46,9 +46,7 @@ class Layer(nn.Module):
         inputs = jnp.concatenate([seen.features, seen.further, needs], axis=-1)
         state, (inside, outside, log_eta) = Block(3, name="before")(state, inputs, seen)
         eta *= jnp.exp(bounded(2 * pool(seen, log_eta), 8))
-        solved = base_step.solve(
-            network, point, eta, bounded(inside, 3), bounded(outside, 3), prices
-        )
+        solved = solve(network, point, eta, bounded(inside, 3), bounded(outside, 3), prices)
         old, plain = updates.fill_power(point.beams), updates.fill_power(solved.beams)
         growth = bounded(_level(solved.beams, None) - _level(point.beams, None), 4)
 
@@ -104,6 +102,9 @@ def _moved(prices: Array, beams: Beams, limits: Array, reach: PerCell, decay: Pe
 
 def memory(architecture: Architecture) -> Init:
     def init(network: Network, point: Point) -> Memory:
+        if network.clusters is not None:
+            first = joint.first_prices(network, point)
+            return init(*joint.as_one_cell(network, point, first))._replace(prices=first)
         leaning = jnp.zeros_like(updates.user_weights(network))
         state = jnp.zeros((point.beams[..., 0].size, architecture.hidden), leaning.dtype)
         handicap = base_step.twin_handicap(network)

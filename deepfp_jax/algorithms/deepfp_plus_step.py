@@ -1,5 +1,6 @@
 """The parts of a `deepfp-plus` layer that have no weights."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,6 +24,17 @@ class Solved(NamedTuple):
     hat: Array  # [cell, own, own]: b (eta I + L)^-1 b'^H, whose diagonal is the leverage
 
 
+Solve = Callable[[Network, Point, PerCell, Array, Array, Array | None], Solved]
+
+
+class Memory(NamedTuple):
+    state: Array  # the network's, per stream
+    previous: Beams  # at full power
+    handicap: Array  # a factor on each user's amplitude, for one layer
+    prices: Array | None
+    leaning: Array  # under a goal, what the layers have added to each user's log weight
+
+
 def solve(
     network: Network,
     point: Point,
@@ -32,7 +44,7 @@ def solve(
     prices: Array | None = None,
 ) -> Solved:
     """(11) with a stream's rows of B scaled by exp(inside) at home and exp(outside) elsewhere."""
-    cells, shares = len(eta), network.shares
+    cells, shares = len(point.beams), network.shares
     inside, outside = (subbands.repeated(x, shares) for x in (inside, outside))
     at_home = jnp.eye(cells, dtype=bool)[:, :, None, None]
     factor = updates.l_factor(network, point, jnp.exp(jnp.where(at_home, inside, outside)))
@@ -40,10 +52,12 @@ def solve(
         shift = updates.shifted(network, point, eta)
         rows = inverses.regularised_rows(factor, inverses.own_indices(factor), shift)
     else:
-        factor = jnp.where(network.limits[:, None] > 0, factor, 0)
+        factor = pricing.on_live_antennas(network, factor)
         eta = jnp.where(eta > jnp.finfo(eta.dtype).tiny ** 0.5, eta, 1)  # A cell serves nobody.
         load = updates.shifted(network, point, 0 * eta)
-        rows = pricing.priced_rows(factor, load[:, None] + eta[:, None] * prices)
+        rows = pricing.priced_rows(
+            factor, pricing.per_antenna(network, load[:, None] + eta[:, None] * prices)
+        )
     rows, own = (x.reshape(*inside.shape, -1) for x in (rows, updates.own_rows(factor)))
     leverage = breadth = subbands.total(linalg.inner(rows, own, -1), shares)
     merged = rows

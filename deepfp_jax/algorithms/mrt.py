@@ -11,4 +11,6 @@ It ignores interference and weights. It is also the matched start of the iterati
 from deepfp_jax import conditions
 from deepfp_jax.algorithms.base import Method
 
-METHOD = Method(step=None, start="matched", serves=conditions.OF_PROBLEM, pads=True)
+METHOD = Method(
+    step=None, start="matched", serves=(*conditions.OF_PROBLEM, conditions.JOINT), pads=True
+)

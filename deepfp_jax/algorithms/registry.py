@@ -27,6 +27,7 @@ TABLE = {
     "mrt": "deepfp_jax.algorithms.mrt",
     "zf": "deepfp_jax.algorithms.zf",
     "rzf": "deepfp_jax.algorithms.rzf",
+    "rzf-local": "deepfp_jax.algorithms.rzf_local",
 }
 _ALIASES = {"fp": "wmmse"}
 

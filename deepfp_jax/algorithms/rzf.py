@@ -2,12 +2,16 @@
 
 E is as in `zf`, each row divided by its user's noise amplitude, and alpha = streams served / power.
 With d = N_r and equal noise this is Sionna's `rzf_precoding_matrix` at
-alpha = streams * noise / power.
+alpha = streams * noise / power. Under joint transmission it is centralised: see `joint_starts`.
 """
 
 from deepfp_jax import conditions
 from deepfp_jax.algorithms.base import Method
 
 METHOD = Method(
-    step=None, start="rzf", single_max_gain=3e4, serves=conditions.OF_PROBLEM, pads=True
+    step=None,
+    start="rzf",
+    single_max_gain=3e4,
+    serves=(*conditions.OF_PROBLEM, conditions.JOINT),
+    pads=True,
 )

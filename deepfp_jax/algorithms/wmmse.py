@@ -36,4 +36,6 @@ def step(network: Network, point: Point, last: Array | None) -> tuple[Beams, Arr
     return pricing.exact_update(network, point, last)
 
 
-METHOD = Method(step, init, single_max_gain=3e4, serves=conditions.ALL, pads=True)
+METHOD = Method(
+    step, init, single_max_gain=3e4, serves=(*conditions.ALL, conditions.JOINT), pads=True
+)

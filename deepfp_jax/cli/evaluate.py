@@ -25,14 +25,15 @@ if TYPE_CHECKING:
     from deepfp_jax.sources.base import Source
 
 _DEFAULT_METHODS = ("deepfp-plus", "deepfp")
+_DEFAULT_JOINT_METHODS = ("deepfp-plus", "rzf", "rzf-local", "mrt")
 _DEFAULT_SAMPLES = 48
 
 
 @dataclasses.dataclass(frozen=True)
 class Command:
     methods: tuple[str, ...] = ()
-    """Names, each with an optional :ITERATIONS, or all (deepfp-plus and deepfp). FastFP-100 and
-    WMMSE-100 always run."""
+    """Names, each with an optional :ITERATIONS, or all (deepfp-plus and deepfp). WMMSE-100 always
+    runs, and FastFP-100 too unless transmission is joint."""
     checkpoint: Path | None = None
     """A run's folder or a model file, in place of its method's shipped model."""
     samples: int | None = None
@@ -72,24 +73,30 @@ class Command:
         conditions = {name: value for part in real for name, value in given(part).items()}
         available = source.available("test")
         samples = min(self.samples or available or _DEFAULT_SAMPLES, available or 2**62)
-        measured = []
-        for entry in self._entries(source, model):
+        first, measured = source.problems("test", [0]), []
+        is_joint = first.served_by is not None
+        for entry in self._entries(source, model, is_joint):
             with terminal.progress(entry.label) as advance:
                 measured.append(compare.measure(entry, source, samples, self.seed, advance))
         rows = tables.summarise(measured)
         if self.json:
             header = {
-                "format_version": tables.FORMAT_VERSION if conditions else tables.PLAIN_VERSION,
+                "format_version": tables.format_version(bool(conditions), is_joint),
                 "samples": samples,
                 "seed": self.seed,
             }
             report = header | {"settings": given(self.channels) | conditions, "methods": rows}
             terminal.show(json.dumps(report, indent=2, allow_nan=False))
         else:
-            sizes = source.problems("test", [0]).sizes
+            sizes = first.sizes
+            network = f"{sizes.cells} cells x {sizes.users} users"
+            if is_joint:
+                network = (
+                    f"{sizes.cells * sizes.users} users served jointly by {first.stations} stations"
+                )
             terminal.show(
-                f"{samples} test problems: {sizes.cells} cells x {sizes.users} users, "
-                f"{sizes.tx} x {sizes.rx} antennas\n\n{tables.as_text(rows, conditions)}"
+                f"{samples} test problems: {network}, "
+                f"{sizes.tx} x {sizes.rx} antennas\n\n{tables.as_text(rows, conditions, is_joint)}"
             )
         if self.plots and is_main_process():
             plots.write_all(measured, self.plots)
@@ -99,18 +106,20 @@ class Command:
         words = shlex.split(model.command) if model else []
         return any(path in words for path in self.channels.files())
 
-    def _entries(self, source: "Source", model: "Model | None") -> list["Entry"]:
+    def _entries(self, source: "Source", model: "Model | None", is_joint: bool) -> list["Entry"]:
         """What was named must fit the problem; a default that does not is left out."""
         from deepfp_jax.evaluation import compare
 
         named = [name.lower() for word in self.methods for name in word.split(",") if name]
-        optional = registry.methods() if "all" in named else () if named else _DEFAULT_METHODS
+        usual = _DEFAULT_JOINT_METHODS if is_joint else _DEFAULT_METHODS
+        optional = registry.methods() if "all" in named else () if named else usual
+        yardsticks = [x for x in compare.YARDSTICKS if x.method == "wmmse" or not is_joint]
         required = [compare.parse_entry(name) for name in named if name != "all"]
         if model and all(entry.method != model.architecture.method for entry in required):
             required.append(compare.Entry(model.architecture.method))
         entries: dict[str, Entry] = {}
-        for entry in [*required, *map(compare.Entry, optional), *compare.YARDSTICKS]:
-            must_fit = entry in required or entry in compare.YARDSTICKS
+        for entry in [*required, *map(compare.Entry, optional), *yardsticks]:
+            must_fit = entry in required or entry in yardsticks
             if model and entry.method == model.architecture.method:
                 entry = dataclasses.replace(entry, model=model)
             try:

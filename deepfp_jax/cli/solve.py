@@ -11,7 +11,13 @@ from deepfp_jax.cli.cluster import Cluster
 from deepfp_jax.cli.flags import Positional
 from deepfp_jax.errors import InputError, require_count
 from deepfp_jax.solution import Status
-from deepfp_jax.sources.options import ConditionOptions, FileOptions, LevelOptions, given
+from deepfp_jax.sources.options import (
+    ConditionOptions,
+    FileOptions,
+    JointOptions,
+    LevelOptions,
+    given,
+)
 from deepfp_jax.system import storage, terminal
 from deepfp_jax.system.processes import is_main_process
 
@@ -46,11 +52,12 @@ class Command:
     """The result, .npz or .mat. Without it only the summary is printed."""
     method: str = registry.DEFAULT_METHOD
     """deepfp-plus, deepfp, wmmse, wmmse-sc, rwmmse, fastfp, fastfp-momentum, fastfp-dnn, iaidnn,
-    gcn-wmmse, mrt, zf or rzf."""
+    gcn-wmmse, mrt, zf, rzf or rzf-local."""
     seed: int = 0
     """Seeds the random starts."""
     levels: LevelOptions = dataclasses.field(default_factory=LevelOptions)
     reading: FileOptions = dataclasses.field(default_factory=FileOptions)
+    joint: JointOptions = dataclasses.field(default_factory=JointOptions)
     conditions: ConditionOptions = dataclasses.field(default_factory=ConditionOptions)
     solver: SolverOptions = dataclasses.field(default_factory=SolverOptions)
     cluster: Cluster = dataclasses.field(default_factory=Cluster)
@@ -74,7 +81,7 @@ class Command:
             for path in file_paths(self.file):
                 if self.out.exists() and path.exists() and self.out.samefile(path):
                     raise InputError(f"--out would replace the channels in {path}; choose another")
-        file = open_with_options(self.file, self.levels, self.reading, self.conditions)
+        file = open_with_options(self.file, self.levels, self.reading, self.conditions, self.joint)
         if self.out:
             storage.require_room(self.out, results.largest_array_bytes(file, options))
         terminal.show(describe(file))

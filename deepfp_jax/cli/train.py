@@ -29,7 +29,7 @@ class Command:
     cluster: Cluster = dataclasses.field(default_factory=Cluster)
 
     def run(self) -> None:
-        out = self.out or Path("runs") / (self.config.method or "deepfp").lower()
+        out = self.out or Path("runs") / (self.config.method or self.config.usual_method).lower()
         begun = threading.Event()
         # Resuming what was not asked to be resumed would pass an older run off as this one.
         resumable = self.resume or not run_folder.holds_run(out)

@@ -7,19 +7,22 @@ sends. Rates with that noise are a lower bound of the mean rate over the error.
 
 from jax import Array, lax
 
+from deepfp_jax.conditions.clusters import Clusters, total
 from deepfp_jax.linalg import energy, scaled
 
 
-def noise(error: Array, beams: Array) -> Array:
+def noise(error: Array, beams: Array, clusters: Clusters | None = None) -> Array:
     """`[cell, receiver]`: sum_b e_b P_b."""
-    return (error * energy(beams, (-3, -2, -1))).sum(-1)
+    if clusters is None:
+        return (error * energy(beams, (-3, -2, -1))).sum(-1)
+    return (error * total(clusters, energy(beams, (1, 2)), 1)[:, 0]).sum(-1)
 
 
-def per_noise(values: Array, error: Array | None, beams: Array) -> Array:
+def per_noise(values: Array, error: Array | None, beams: Array, clusters: Clusters | None) -> Array:
     """`[cell, receiver, m, n]` divided by the noise's amplitude, sqrt(1 + sum_b e_b P_b)."""
     if error is None:
         return values
-    return scaled(values, lax.rsqrt(1 + noise(error, beams))[..., None, None])
+    return scaled(values, lax.rsqrt(1 + noise(error, beams, clusters))[..., None, None])
 
 
 def load(error: Array | None, weights: Array, combiners: Array) -> Array | None:

@@ -94,7 +94,7 @@ def _call(
     entry: Entry, source: Source, case: Case, indices: Sequence[int], seed: int
 ) -> Callable[[], Solution]:
     problem = case.known
-    streams = planning.choose_streams(source.streams, problem.sizes)
+    streams = planning.choose_streams(source.streams, problem.solved_sizes)
     init: Any = "matched" if entry.start == "matched" else None
     if entry.start == "random":
         init = random_starts(problem, streams, seed, "test", indices)

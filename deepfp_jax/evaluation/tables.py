@@ -10,11 +10,13 @@ import numpy as np
 from deepfp_jax.evaluation import user_rates
 from deepfp_jax.evaluation.compare import YARDSTICKS, Measured
 
-FORMAT_VERSION = 2
-# With no condition, every field of version 1 means what it meant.
-PLAIN_VERSION = 1
 _WIDTH = 80
 _OBJECTIVE_HEADS = {"proportional-fair": "Geo. mean", "max-min": "Least"}
+
+
+def format_version(has_conditions: bool, is_joint: bool) -> int:
+    """The oldest in which every field means what it meant."""
+    return 3 if is_joint else 2 if has_conditions else 1
 
 
 def standard_error(values: np.ndarray) -> float | None:
@@ -36,14 +38,14 @@ def matching_iterations(wsr: float, trace: np.ndarray) -> int | None:
 
 
 def summarise(measured: Sequence[Measured]) -> list[dict[str, Any]]:
-    """One row per entry. Both yardsticks must be among them."""
-    fastfp, wmmse = (
-        next(m for m in measured if m.entry.label == yardstick.label) for yardstick in YARDSTICKS
-    )
+    """One row per entry. WMMSE-100 must be among them, and FastFP-100 where it serves."""
+    by_label = {item.entry.label: item for item in measured}
+    fastfp, wmmse = by_label.get(YARDSTICKS[0].label), by_label[YARDSTICKS[1].label]
     rows = []
     for item in measured:
         entry, wsr, seconds = item.entry, item.wsr, item.seconds
-        of_fastfp, of_wmmse = share(item.score, fastfp.score), share(item.score, wmmse.score)
+        of_fastfp = share(item.score, fastfp.score) if fastfp else (None, None)
+        of_wmmse = share(item.score, wmmse.score)
         rows.append(
             {
                 "method": entry.method,
@@ -56,11 +58,10 @@ def summarise(measured: Sequence[Measured]) -> list[dict[str, Any]]:
                 "percent_of_wmmse": of_wmmse[0],
                 "percent_of_wmmse_se": of_wmmse[1],
                 "ms_per_problem": None if math.isnan(seconds) else 1e3 * seconds,
-                "fastfp_iterations": matching_iterations(wsr.mean(), fastfp.trace),
             }
         )
-        if not item.traces_score:
-            del rows[-1]["fastfp_iterations"]
+        if fastfp and item.traces_score:
+            rows[-1]["fastfp_iterations"] = matching_iterations(wsr.mean(), fastfp.trace)
         if item.users:
             rows[-1] |= {
                 "objective": float(item.score.mean()),
@@ -86,7 +87,9 @@ def match_cell(row: dict[str, Any]) -> str:
     return ">100" if row["fastfp_iterations"] is None else str(row["fastfp_iterations"])
 
 
-def as_text(rows: list[dict[str, Any]], conditions: Mapping[str, Any]) -> str:
+def as_text(
+    rows: list[dict[str, Any]], conditions: Mapping[str, Any], is_joint: bool = False
+) -> str:
     """Under `conditions`, the flags that were given, it also shows what the users get."""
     head = _OBJECTIVE_HEADS.get(
         conditions.get("objective", ""), "Capped" * ("max_rate" in conditions)
@@ -102,7 +105,9 @@ def as_text(rows: list[dict[str, Any]], conditions: Mapping[str, Any]) -> str:
             "% WMMSE-100": cell(row, "percent_of_wmmse", 1),
         }
         line.pop("", None)
-        if conditions:
+        if is_joint:
+            del line["% FastFP-100"]
+        if conditions or is_joint:
             line["5th pct."] = f"{row['fifth_percentile_user_rate']:.3f}"
         if "min_rate" in conditions:
             line["% missed"] = f"{row['percent_of_floors_missed']:.1f}"

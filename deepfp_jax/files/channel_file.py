@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from deepfp_jax import masks
 from deepfp_jax.errors import InputError, require_size, warn
 from deepfp_jax.files import (
     beside,
@@ -46,6 +47,7 @@ class ChannelFile:
         conjugate: bool | None = None,
         pick_users: Any = None,
         serving: Any = None,
+        cluster: Any = None,
         subband: int | None = None,
         observe: Callable[[int, int], None] = lambda done, total: None,
         shared: bool = False,
@@ -56,6 +58,10 @@ class ChannelFile:
         self._shared = shared and processes.place()[1] > 1
         self._files = [formats.open_file(path, in_parts=self._shared) for path in self.paths]
         stored = generated.stored_settings(self._files)
+        if serving is not None and cluster is not None:
+            raise InputError("--serving and --cluster each say who serves; keep one")
+        rule = None if cluster is None else masks.parse_rule(cluster)
+        serving = stored.get("serving") if serving is None and rule is None else serving
         given = {name: value for name, value in given.items() if value is not None}
         taken = [text for text in (serving, *given.values()) if isinstance(text, str)]
         found = stored_channels.find(
@@ -83,13 +89,13 @@ class ChannelFile:
         gains = self._link_gains(observe)
         if "csi_error_db" in self.arrays:
             self.arrays["csi_error"] = gains * estimates.from_db(self.arrays.pop("csi_error_db"))
-        self.placement, self.serving_rule = self._place(serving, gains)
-        cells, slots = self.placement.cells, self.placement.slots
-        require_size(cells * slots, cells, *antennas)
-        own_gains = self.placement.served(gains)
-        self.noise = self.placement.served(noise) if np.ndim(noise) else noise
+        self.served_by: np.ndarray | None = None  # [problem, user, bs], for joint transmission
+        home, self.placement, self.serving_rule = self._place(serving, rule, gains)
+        require_size(self.placement.cells * self.placement.slots, shape.size("bs"), *antennas)
+        own_gains = home.served(gains if self.served_by is None else gains * self.served_by)
+        self.noise = home.served(noise) if np.ndim(noise) else noise
         self.has_channel = own_gains > 0
-        self.median_snr_db = self._median_snr_db(own_gains)
+        self.median_snr_db = self._median_snr_db(own_gains, home)
 
     @property
     def where(self) -> str:
@@ -142,7 +148,9 @@ class ChannelFile:
         if subband:
             owners = numbers[..., np.arange(links.shape[-5]) // subband]
         taken = {name: x[numbers] for name, x in self.arrays.items() if name not in RATE_BOUNDS}
-        for name in {"weights", "csi_error"} & set(taken):
+        if self.served_by is not None:
+            taken["served_by"] = self.served_by[numbers]
+        for name in {"weights", "csi_error", "served_by"} & set(taken):
             taken[name] = self._on_grid(taken[name], numbers)
         channels = self._on_grid(links, owners)
         power, noise = self.power[numbers] if np.ndim(self.power) == 2 else self.power, self.noise
@@ -184,22 +192,42 @@ class ChannelFile:
                 f"({' '.join(self.layout.axes)}, from 0); replace it, with 0 for no path"
             )
 
-    def _place(self, rule: Any, gains: np.ndarray) -> tuple[serving.Placement, str]:
+    def _place(
+        self, given: Any, rule: masks.Rule | None, gains: np.ndarray
+    ) -> tuple[serving.Placement, serving.Placement, str]:
+        """The users by their strongest serving station and on the problem's grid, and the rule."""
+        layout, stations = self.layout, self.layout.size("bs")
+        found, words = self._serving(given, rule, gains)
+        if found.ndim == 2:
+            return (placement := serving.place_users(found, stations)), placement, words
+        self.served_by, grid = found, serving.ungrouped(layout)
+        return grid._replace(cell=(gains * found).argmax(-1), cells=stations), grid, words
+
+    def _serving(
+        self, given: Any, rule: masks.Rule | None, gains: np.ndarray
+    ) -> tuple[np.ndarray, str]:
+        """Each user's cell, or a mask."""
         layout = self.layout
-        if not layout.flat_users:
-            if rule is not None:
-                raise InputError("the cell axis already says who serves; drop --serving")
-            cell, words = serving.in_blocks(layout), "the cell axis"
-        elif rule is None or self._is_rule(rule, "strongest"):
-            cell, words = serving.strongest(layout, gains), "strongest"
-        elif self._is_rule(rule, "blocks"):
-            cell, words = serving.in_blocks(layout), "blocks"
+        if rule is not None:
+            return rule.mask(serving.pooled(layout, gains)), str(rule)
+        if given is None and not layout.flat_users:
+            return serving.in_blocks(layout), "the cell axis"
+        if given is None or self._is_rule(given, "strongest"):
+            found, words = serving.pooled(layout, gains).argmax(-1), "strongest"
+        elif self._is_rule(given, "blocks"):
+            found, words = serving.in_blocks(layout), "blocks"
         else:
-            given = beside.read("serving", rule, self._files, "strongest, blocks, numbers")
-            cell, words = serving.from_array(
-                layout, given, str(rule) if given.origin else "serving"
+            array = beside.read("serving", given, self._files, "strongest, blocks, numbers")
+            found, words = serving.from_array(
+                layout, array, str(given) if array.origin else "serving"
             )
-        return serving.place_users(cell, layout.size("bs")), words
+        if found.ndim == 2 and not layout.flat_users:
+            if not words.startswith("the mask"):
+                raise InputError(
+                    "the cell axis already says who serves; drop --serving, or give a mask"
+                )
+            found = found[..., None] == np.arange(layout.size("bs"))
+        return found, words
 
     def _is_rule(self, given: Any, rule: str) -> bool:
         if not isinstance(given, str):
@@ -208,9 +236,9 @@ class ChannelFile:
             given.strip().lower() == rule and given not in self._files[0].variables
         )
 
-    def _median_snr_db(self, own_gains: np.ndarray) -> float:
+    def _median_snr_db(self, own_gains: np.ndarray, home: serving.Placement) -> float:
         """Of the serving links that exist, per antenna pair and at full power."""
-        power = self.placement.served(np.atleast_2d(self.power)[:, None])
+        power = home.served(np.atleast_2d(self.power)[:, None])
         snr = own_gains * power / self.noise
         median = 10 * math.log10(np.median(snr[snr > 0])) if snr.any() else -math.inf
         if not _PLAUSIBLE_SNR_DB[0] <= median <= _PLAUSIBLE_SNR_DB[1]:

@@ -17,7 +17,8 @@ class Channels:
     Attributes:
       problem: ready for `solve`. Cells with fewer users are padded with absent ones.
       layout: the axes as they were read.
-      serving: `[..., user]`, each user's cell, from 0 and in the file's order of users.
+      serving: `[..., user]`, each user's cell, from 0 and in the file's order of users. Under
+        joint transmission cells only group the users, and `problem.served_by` says who serves.
       slot: `[..., user]`, each user's place within that cell.
     """
 
@@ -42,6 +43,7 @@ def load_channels(
     conjugate: bool | None = None,
     pick_users: Any = None,
     serving: Any = None,
+    cluster: Any = None,
     weights: Any = None,
     subband: int | None = None,
     csi_error: Any = None,
@@ -53,7 +55,8 @@ def load_channels(
     The model is y = H x. Levels are linear, or text such as "20 dBm" or a variable's name. They,
     `serving` (cells from 0, or a mask), `weights`, `csi_error` and `antenna_power` may be arrays,
     in the channels' order of axes and users. With `subband`, `freq` becomes the last leading axis.
-    A guess that may be wrong gives a `RuntimeWarning`.
+    `cluster` (4, "10dB" or "all"), or a mask that gives some user several stations, asks for joint
+    transmission. A guess that may be wrong gives a `RuntimeWarning`.
     """
     file = ChannelFile(
         path,
@@ -64,6 +67,7 @@ def load_channels(
         conjugate=conjugate,
         pick_users=pick_users,
         serving=serving,
+        cluster=cluster,
         weights=weights,
         subband=subband,
         csi_error=csi_error,

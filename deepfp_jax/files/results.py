@@ -16,9 +16,8 @@ from deepfp_jax.solving.api import own_share, solve
 from deepfp_jax.solving.planning import choose_streams
 from deepfp_jax.system import processes, storage
 
-FORMAT_VERSION = 2
-# A plain result holds nothing that version 2 added, so older readers still take it.
-_PLAIN_VERSION = 1
+# A result gets the oldest version that can hold it, so that older readers still take it.
+_PLAIN_VERSION, _CONDITIONS_VERSION, FORMAT_VERSION = 1, 2, 3
 SUFFIXES = (".npz", ".mat")
 
 
@@ -44,7 +43,11 @@ def solve_file(
             for name, values in solution._asdict().items()
             if values is not None
         }
-        if layout.flat_users:
+        if file.served_by is not None:
+            if layout.flat_users:
+                part |= {name: part[name][:, 0] for name in ("beamformers", "rates")}
+            part["served_by"] = file.served_by[flat].reshape(*part["rates"].shape, -1)
+        elif layout.flat_users:
             placement = file.placement.of(flat)
             part |= {
                 "rates": placement.from_grid(part["rates"]),
@@ -74,6 +77,8 @@ def solve_file(
 def largest_array_bytes(file: ChannelFile, options: dict[str, Any]) -> int:
     size = file.layout.size
     sizes = Sizes(file.placement.cells, file.placement.slots, size("rx"), size("tx"))
+    if file.served_by is not None:
+        sizes = sizes._replace(tx=size("bs") * size("tx"))
     entries = sizes.cells * sizes.users * sizes.tx * choose_streams(options.get("streams"), sizes)
     return file.layout.problems * entries * (16 if options.get("precision") == "double" else 8)
 
@@ -105,11 +110,13 @@ def write(
     plain &= not (
         added or file.layout.picked or file.layout.conjugate or {"power", "noise"} & set(results)
     )
+    version = FORMAT_VERSION if "served_by" in results else _CONDITIONS_VERSION
+    plain &= version < FORMAT_VERSION
     if not plain:
         settings["subband"] = file.layout.subband or 1
         settings["objective"] = options.get("objective", objectives.SUM_RATE)
     header = {
-        "format_version": _PLAIN_VERSION if plain else FORMAT_VERSION,
+        "format_version": _PLAIN_VERSION if plain else version,
         "index_base": first,
         "settings": json.dumps(options | settings | source | added, default=str),
     }

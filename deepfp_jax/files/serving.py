@@ -1,4 +1,4 @@
-"""Which cell serves each user of a flat user axis, and the padded grid that this gives."""
+"""Which stations serve each user of a file, and the padded grid that single cells give."""
 
 import contextlib
 from typing import NamedTuple, cast
@@ -56,14 +56,22 @@ def in_blocks(layout: Layout) -> np.ndarray:
     return np.broadcast_to(np.arange(users) // (users // cells), (layout.problems, users))
 
 
-def strongest(layout: Layout, gains: np.ndarray) -> np.ndarray:
-    """From link gains `[problem, user, bs]`. A user keeps one cell over time and frequency."""
+def ungrouped(layout: Layout) -> Placement:
+    """For joint transmission: users stay as the file has them."""
+    cells = layout.size("cell")
+    each = np.divmod(np.arange(layout.users), layout.users // cells)
+    cell, slot = (np.broadcast_to(x, (layout.problems, layout.users)) for x in each)
+    return Placement(cell, slot, cells, layout.users // cells)
+
+
+def pooled(layout: Layout, gains: np.ndarray) -> np.ndarray:
+    """Link gains `[problem, user, bs]` over all time and frequency, over which stations stay."""
     names = [layout.axes[position] for position in layout.batch_axes]
-    pooled = tuple(axis for axis, name in enumerate(names) if name != "batch")
-    gains = gains * layout.subcarriers[:, None, None]
-    gains = gains.reshape(*layout.batch_shape, *gains.shape[1:])
-    best = gains.sum(pooled, keepdims=True).argmax(-1)
-    return np.broadcast_to(best, (*layout.batch_shape, layout.users)).reshape(-1, layout.users)
+    axes = tuple(axis for axis, name in enumerate(names) if name != "batch")
+    by_axis = (gains * layout.subcarriers[:, None, None]).reshape(
+        layout.batch_shape + gains.shape[1:]
+    )
+    return np.broadcast_to(by_axis.sum(axes, keepdims=True), by_axis.shape).reshape(gains.shape)
 
 
 def listed(layout: Layout, values: np.ndarray, first: int, name: str) -> np.ndarray:
@@ -79,7 +87,11 @@ def listed(layout: Layout, values: np.ndarray, first: int, name: str) -> np.ndar
 
 
 def from_array(layout: Layout, given: beside.Given, name: str) -> tuple[np.ndarray, str]:
-    """Each user's cell, from a list of cells or from a mask, and how that was understood."""
+    """From a list of cells or a mask, and how that was understood.
+
+    It is each user's cell `[problem, user]`, or a mask `[problem, user, bs]` if some user has
+    several stations or none.
+    """
     values = given.values
     if values.dtype.kind not in "biufc" or given.unit:
         raise InputError(f"{name} is not numbers; give each user's cell, or a mask")
@@ -92,10 +104,14 @@ def from_array(layout: Layout, given: beside.Given, name: str) -> tuple[np.ndarr
         if not is_binary:
             raise
     try:
-        as_mask = _masked(layout, values, name) if is_binary else None
+        as_mask = masked(layout, values, name) if is_binary else None
     except InputError:
         if as_list is None:
             raise
+    if as_list is not None and as_mask is not None and as_mask.ndim == 3 and values.dtype != bool:
+        if values.size > layout.users:
+            warn(f"{name} was read as each problem's list of cells; save a mask as booleans")
+        as_mask = None
     if as_list is not None and (as_mask is None or np.array_equal(as_list, as_mask)):
         return as_list, f"{'variable ' * bool(given.origin)}{name}, counted from {first}"
     if as_list is not None:
@@ -103,8 +119,8 @@ def from_array(layout: Layout, given: beside.Given, name: str) -> tuple[np.ndarr
     return cast(np.ndarray, as_mask), f"the mask {name}"
 
 
-def _masked(layout: Layout, values: np.ndarray, name: str) -> np.ndarray:
-    """A mask is station by user or the reverse, whichever gives every user one station."""
+def masked(layout: Layout, values: np.ndarray, name: str) -> np.ndarray:
+    """A mask is station by user or the reverse, whichever fits or gives every user one station."""
     masks = []
     for form in (
         values,
@@ -118,16 +134,14 @@ def _masked(layout: Layout, values: np.ndarray, name: str) -> np.ndarray:
             f"station-by-user mask, {layout.size('bs'), layout.users}"
         )
     cells = [mask.argmax(-1) for mask in masks if (mask.sum(-1) == 1).all()]
-    if not cells:
-        counts = masks[0].sum(-1)
-        place = tuple(np.argwhere(counts != 1)[0])
-        raise InputError(
-            f"the mask {name} gives user {place[1]} (from 0) {counts[place]} stations; each user "
-            "needs exactly one, and weight 0 if it is not to be served"
-        )
+    cells = cells or masks
     if values.ndim == 2 and any(not np.array_equal(other, cells[0]) for other in cells):
         warn(
             f"the mask {name} is square, and was read in the channels' order of axes; "
-            "list each user's cell to be sure"
+            + (
+                "transpose it if that is wrong"
+                if cells is masks
+                else "list each user's cell to be sure"
+            )
         )
     return cells[0]

@@ -4,6 +4,7 @@ Channels are `[..., bs, rx, tx]`, and gains and variances `[..., bs]`.
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -41,10 +42,14 @@ class Estimator:
     kind: str
     pilot_db: float = 0.0
 
-    def variance(self, gains: np.ndarray, snr: np.ndarray | float) -> np.ndarray:
+    def variance(
+        self, gains: np.ndarray, snr: np.ndarray | float, served_by: Any = None
+    ) -> np.ndarray:
         """For `gains` `[..., cell, user, bs]`. `snr` is power over noise, and broadcasts alike."""
         if self.kind == "own-links":
-            return gains * (1 - np.eye(gains.shape[-1])[:, None])
+            return gains * (
+                1 - (np.eye(gains.shape[-1])[:, None] if served_by is None else served_by)
+            )
         return gains / (1 + from_db(self.pilot_db) * snr * gains)
 
 

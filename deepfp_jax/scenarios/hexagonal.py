@@ -5,18 +5,17 @@ import math
 
 import numpy as np
 
+from deepfp_jax import units
 from deepfp_jax.errors import InputError, require_count, require_positive, require_size
+from deepfp_jax.scenarios import propagation
 from deepfp_jax.scenarios.band import Band
-from deepfp_jax.scenarios.draws import complex_normal, phasor
 
 _SIXTH_TURNS = np.exp(1j * np.pi / 3 * np.arange(6))
 
 
 def from_dbm(dbm: float) -> float:
     """Milliwatts."""
-    if not abs(dbm) < 1000:
-        raise InputError(f"{dbm:g} dBm is no physical power; give a level such as 20 or -80")
-    return 10 ** (dbm / 10)
+    return float(units.linear(np.array(dbm, float), "dbm"))
 
 
 def site_positions(count: int) -> np.ndarray:
@@ -79,9 +78,11 @@ class Scenario:
                 f"no user fits {self.min_distance_km} km from sites {self.site_distance_km} km "
                 f"apart; set --min-distance-km to at most {self.site_distance_km / 2}"
             )
-        for name in ("path_loss_db", "path_loss_slope_db", "shadowing_db"):
-            if not 0 <= getattr(self, name) < 1000:
-                raise InputError(f"{name} is {getattr(self, name)}; give decibels from 0 to 1000")
+        propagation.check(self)
+
+    @property
+    def links(self) -> tuple[int, int, int]:
+        return self.cells, self.users, self.cells
 
     def draw(self, rng: np.random.Generator, band: Band | None = None) -> np.ndarray:
         """One drop's amplitudes `[cell, user, bs, rx, tx]`, with a band's subcarriers in front."""
@@ -90,22 +91,7 @@ class Scenario:
         local = drop_users(rng, self.cells * self.users, nearest).reshape(self.cells, -1)
         offsets = (sites[:, None] + local)[..., None] - sites
         distance = wrapped_distance(offsets, self.cells) if self.wrap_around else abs(offsets)
-        loss_db = (
-            self.path_loss_db
-            + self.path_loss_slope_db * np.log10(distance * self.site_distance_km)
-            + self.shadowing_db * rng.standard_normal(distance.shape)
-        )
-        antennas = (self.rx_antennas, self.tx_antennas)
-        shape = (*distance.shape, *antennas)
-        if band:
-            require_size(self.cells * self.users, self.cells, *antennas, band.subcarriers)
-            fading = band.rayleigh(rng, shape)
-            fading = fading if self.fading == "rayleigh" else phasor(np.angle(fading))
-        elif self.fading == "rayleigh":
-            fading = complex_normal(rng, shape)
-        else:
-            fading = phasor(rng.random(shape, np.float32) * np.float32(2 * np.pi))
-        return fading * (10 ** (-loss_db / 20)).astype(np.float32)[..., None, None]
+        return propagation.draw(self, rng, distance * self.site_distance_km, band)
 
 
 PRESETS = {

@@ -12,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from numpy.typing import ArrayLike
 
+from deepfp_jax import masks
 from deepfp_jax.algorithms.registry import DEFAULT_METHOD
 from deepfp_jax.conditions import objectives
 from deepfp_jax.errors import require_choice
@@ -121,24 +122,27 @@ def rates(problem: Problem, beamformers: ArrayLike) -> Values:
 
     They are scored as given, within the budget and the antenna limits or not, and outside JAX
     transformations in double precision. A rate is the mean over its subband, and counts `csi_error`
-    as noise.
+    as noise. With `served_by` they have a `bs` axis, and what lies outside the mask counts too.
     """
     checking.require_problem(problem)
     given = as_beamformers("beamformers", beamformers, problem)
     # The budget plays no part in a rate, and a zero one must not hide what is sent.
     problem = copy.copy(problem)
     problem.power, problem.weights = np.ones(problem.power.shape, np.float32), np.ones(())
+    if problem.served_by is not None:  # Nor may the mask, or an antenna's limit.
+        problem.served_by, problem.antenna_power = np.ones((), bool), None
+        problem.form = masks.Form(1, problem.stations)
 
     def traced(batch: Batch, shared: Shared) -> Values:
-        return batch.unflatten(running.traced(instance.score, shared, batch, None))
+        return batch.unflatten(batch.by_user(running.traced(instance.score, shared, batch, None)))
 
     if _under_transformation(problem, given):
         return _as_one_program(instance.score, traced, problem, given, {}, Shared())
     batch = Batch(problem, given, np, None, users=padding.users_for(problem, given.shape[-1]))
-    scores = np.empty((batch.count, *problem.sizes[:2]))
+    scores = np.empty(batch.result_shapes(1)[1])
     chunks = batching.Chunks(instance.score, "rates", Shared(), batch, True, given.shape[-1])
     chunks.run(batch.everything, [scores])
-    return batch.unflatten(scores)
+    return batch.unflatten(batch.by_user(scores))
 
 
 @contextlib.contextmanager

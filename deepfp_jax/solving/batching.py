@@ -112,7 +112,7 @@ class Chunks:
             mesh = placing.mesh_over(*devices)
             usual = (mesh, mesh.size * max(per_device, 1), _CALLS_IN_FLIGHT)
         least = memory.least_bytes(
-            self.batch.padded, self.streams, self.double, self.stream_squares
+            self.batch.solved, self.streams, self.double, self.stream_squares
         )
         least *= self.batch.subcarriers
         if memory.surely_fits(least * usual[1]):

@@ -50,7 +50,11 @@ def rate_bounds(
 ) -> dict[str, Values]:
     """The floors and caps that were given, by name."""
     given = {"min_rate": min_rate, "max_rate": max_rate}
-    bounds = {name: as_level(name, values) for name, values in given.items() if values is not None}
+    bounds = {
+        name: problem.with_cells(as_level(name, values), 1)
+        for name, values in given.items()
+        if values is not None
+    }
     batch = problem.batch_shape if bounds else ()
     for name, values in bounds.items():
         batch = problem.joint_batch(name, values.shape, batch, problem.sizes[:2])

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from deepfp_jax import linalg, starts, updates
+from deepfp_jax import joint_starts, linalg, starts, updates
 from deepfp_jax.algorithms.base import Architecture, History, Init, Method, Params, Step
-from deepfp_jax.conditions import objectives
+from deepfp_jax.conditions import clusters, objectives
 from deepfp_jax.conditions.objectives import Goal
 from deepfp_jax.solution import Solution, Status, Values
 from deepfp_jax.solving import loops, stepping
@@ -145,17 +145,22 @@ class Plan:
         self, network: Network, shared: Shared, instance: Instance, attempt: "Values | None"
     ) -> Beams:
         """Attempt 0 is the usual start. The others are the same for all problems of a batch."""
+        is_joint = network.clusters is not None
         present = cast(Array | None, instance.present)
         if attempt is not None:
             key = jax.random.fold_in(jnp.asarray(shared.key), attempt)
             shared = shared._replace(key=jnp.where(attempt > 0, key, jnp.asarray(shared.key)))
         if self.start == "given":
-            beams = updates.scale_power(jnp.asarray(instance.start))
+            beams = instance.given(network)
+            beams = beams if is_joint else updates.scale_power(beams)
         elif self.start == "random":
             draw = jax.random.fold_in(jnp.asarray(shared.key), jnp.asarray(instance.start))
             beams = starts.random(network, self.streams, draw, present)
+            beams = joint_starts.fill(network, beams) if is_joint else beams
         else:
-            beams = starts.FROM_CHANNELS[self.start](network, self.streams)
+            beams = (joint_starts if is_joint else starts).FROM_CHANNELS[self.start](
+                network, self.streams
+            )
         if attempt is None:
             return beams
         return jnp.where(attempt > 0, starts.favouring(network, beams, key, present), beams)
@@ -191,6 +196,8 @@ class Plan:
             status = jnp.where(needs_double(self.method, gain), Status.NEEDS_DOUBLE, status)
         broken = state.broken | ~jnp.isfinite(gain)  # Overflow can also end in finite zeros.
         status = jnp.where(broken, Status.BREAKDOWN, status).astype(jnp.int32)
+        if network.clusters is not None:
+            beams = clusters.by_station(network.clusters, beams)
         beamformers = linalg.adjoint(beams)
         return Solution(beamformers, rates, wsr, state.iterations, converged, status, trace)
 

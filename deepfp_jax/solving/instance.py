@@ -8,9 +8,10 @@ from jax import Array
 
 from deepfp_jax import linalg, updates
 from deepfp_jax.algorithms.base import Params
+from deepfp_jax.conditions import clusters
 from deepfp_jax.conditions.objectives import Goal
 from deepfp_jax.solution import Values
-from deepfp_jax.updates import Network
+from deepfp_jax.updates import Beams, Network
 
 
 class Instance(NamedTuple):
@@ -28,10 +29,17 @@ class Instance(NamedTuple):
     floors: "Values | None" = None
     caps: "Values | None" = None
     present: "Values | None" = None
+    stations: "Values | None" = None  # of each cell's cluster, under joint transmission
 
     def network(self) -> Network:
         own = jax.tree.map(jnp.asarray, self)
-        return updates.make_network(own.channels, own.weights, own.shares, own.error, own.limits)
+        return updates.make_network(
+            own.channels, own.weights, own.shares, own.error, own.limits, own.stations
+        )
+
+    def given(self, network: Network) -> Beams:
+        beams = jnp.asarray(self.start)
+        return beams if network.clusters is None else clusters.beams_of(network.clusters, beams)
 
     def goal(self, objective: str, network: Network) -> Goal:
         own = jax.tree.map(jnp.asarray, self)
@@ -50,4 +58,4 @@ class Shared(NamedTuple):
 def score(_: Shared, instance: Instance) -> Array:
     """The rates of the beams in `instance.start`, as they are."""
     network = instance.network()
-    return updates.user_rates(network, updates.receive(network, jnp.asarray(instance.start)))
+    return updates.user_rates(network, updates.receive(network, instance.given(network)))

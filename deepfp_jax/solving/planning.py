@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from deepfp_jax import models
+from deepfp_jax import conditions, models
 from deepfp_jax.algorithms import registry
 from deepfp_jax.algorithms.base import Architecture, Method, Params
 from deepfp_jax.algorithms.fastfp import BOUNDS
@@ -57,13 +57,16 @@ def choose_model(name: str, model: ModelLike | None, sizes: Sizes, streams: int)
     return model
 
 
-def default_iterations(method: Method, architecture: Architecture | None, has_tol: bool) -> int:
+def default_iterations(
+    method: Method, architecture: Architecture | None, has_tol: bool, is_joint: bool
+) -> int:
     if method.step is None:
         return 0
     if has_tol:
         return _ITERATION_CAP_WITH_TOL
     if method.learned and architecture:
-        return architecture.layers + method.learned.final_steps
+        # The stations' prices need as many layers again to settle.
+        return architecture.layers * (1 + is_joint) + method.learned.final_steps
     return _DEFAULT_ITERATIONS
 
 
@@ -97,13 +100,13 @@ def make_plan(
         if streams not in (None, given.shape[-1]):
             raise InputError(f"init has {given.shape[-1]} streams, not {streams}; drop `streams`")
         streams = given.shape[-1]
-    streams = choose_streams(streams, problem.sizes)
-    method.check(problem.sizes, streams)
+    streams = choose_streams(streams, problem.solved_sizes)
+    method.check(problem.solved_sizes, streams)
 
     architecture, params = None, None
     if method.learned or model is not None:
         models.learned_part(name)
-        model = choose_model(name, model, problem.sizes, streams)
+        model = choose_model(name, model, problem.solved_sizes, streams)
         architecture, params = model.architecture, model.params
         method = method.with_features(architecture.features)
         if refused := [condition for condition in asked if condition not in method.serves]:
@@ -116,7 +119,7 @@ def make_plan(
     if method.step is None:
         start, given, iterations, starts = None, None, 0, 1
     elif iterations is None:
-        iterations = default_iterations(method, architecture, has_tol)
+        iterations = default_iterations(method, architecture, has_tol, problem.is_joint)
     elif iterations > _MOST_ITERATIONS and not has_tol:
         raise InputError(f"{iterations:,} iterations would never end; give fewer, or a tol")
     iterations = min(int(iterations), _MOST_ITERATIONS)
@@ -134,6 +137,7 @@ def _conditions(problem: Problem, objective: str, bounds: Collection[str]) -> li
         "subband": problem.subcarriers > 1,
         "csi_error": problem.csi_error is not None,
         "antenna_power": problem.antenna_power is not None,
+        conditions.JOINT: problem.served_by is not None,
         "objective": objective != objectives.SUM_RATE,
     }
     return [*(condition for condition in present if present[condition]), *bounds]

@@ -1,6 +1,7 @@
 """Step 4: runs a plan over a scaled batch, each problem in the precision that it needs."""
 
 import functools
+import math
 import warnings
 from collections.abc import Iterable, Iterator
 
@@ -67,14 +68,14 @@ def on_host(
 
 def _allocate(plan: Plan, batch: Batch, double: bool, trace: bool) -> Solution:
     real, complex_ = (np.float64, np.complex128) if double else (np.float32, np.complex64)
-    cells, users, _, tx = batch.sizes
+    beamformers, rates = batch.result_shapes(plan.streams)
     steps = plan.iterations + 1 if trace else 0
-    numbers = batch.count * (2 * cells * users * tx * plan.streams + steps)
+    numbers = 2 * math.prod(beamformers) + batch.count * steps
     cure = "solve fewer problems at a time" + ", or leave out trace" * trace
     memory.require(numbers * np.dtype(real).itemsize, "the result", cure)
     return Solution(
-        beamformers=np.empty((batch.count, cells, users, tx, plan.streams), complex_),
-        rates=np.empty((batch.count, cells, users), real),
+        beamformers=np.empty(beamformers, complex_),
+        rates=np.empty(rates, real),
         wsr=np.empty(batch.count, real),
         iterations=np.empty(batch.count, np.int32),
         converged=np.empty(batch.count, bool),

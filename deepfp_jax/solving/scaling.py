@@ -4,11 +4,13 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from types import ModuleType
+from typing import cast
 
 import numpy as np
 
+from deepfp_jax import masks
 from deepfp_jax.conditions import subbands
-from deepfp_jax.problem import Problem, amplitude, has_channel
+from deepfp_jax.problem import Problem, Sizes, amplitude, beamformer_axes, has_channel, heard_links
 from deepfp_jax.solution import Solution, Values
 from deepfp_jax.solving.instance import Instance
 
@@ -35,16 +37,18 @@ class Batch:
     ) -> None:
         self.xp, self.first, self.sizes = xp, first, problem.sizes
         self.subcarriers, self.users = problem.subcarriers, users
+        self.form, self.is_flat = problem.form, problem.is_flat
+        self.is_joint, self.stations = problem.is_joint, problem.stations
         cells, users, rx, tx = self.sizes
         more: dict[str, tuple[Values, tuple[int, ...]]]
         more = {name: (x, (cells, users)) for name, x in (rate_bounds or {}).items()}
         if given is not None:
-            more["given"] = (given, given.shape[-4:])
+            more["given"] = (given, given.shape[-len(beamformer_axes(problem)) - 1 :])
         self.shape, beside = problem.batch_shape_with(more), problem.beside_channels() | more
         self.count = math.prod(self.shape)
         self.everything = np.arange(self.count)
         self._arrays = {name: self._widen(x, core) for name, (x, core) in beside.items()}
-        core = (cells, users, cells, rx, tx)
+        core = (cells, users, self.stations, rx, tx)
         if self.subcarriers == 1:
             self._channels = self._widen(problem.channels, core)
         else:
@@ -52,7 +56,8 @@ class Batch:
             self._channels = xp.broadcast_to(problem.channels, (*self.shape[:-1], band, *core))
             self._places, self._shares = subbands.cut(band, self.subcarriers)
         self.padded = self.sizes._replace(users=self.users or users)
-        self.entries = self.subcarriers * cells * math.prod(self.padded)
+        self.solved = problem.solved_sizes if self.is_joint else self.padded
+        self.entries = self.subcarriers * self.solved.cells * math.prod(self.solved)
         self.is_double = self._channels.dtype in (np.float64, np.complex128)
 
     def scaled(self, indices: np.ndarray, double: bool) -> Instance:
@@ -63,8 +68,11 @@ class Batch:
         raw, shares = self._take_channels(indices)
         power, weights = taken["power"], taken["weights"]
         root_power = amplitude(power, xp)
+        mask = taken["served_by"] != 0 if "served_by" in taken else None
         with np.errstate(over="ignore", invalid="ignore"):  # The status reports overflow.
             gain = root_power[..., None, None, :] / xp.sqrt(taken["noise"])[..., None]
+            if mask is not None:  # A user whom nobody serves is as one with no channel.
+                gain = gain * mask.any(-1, keepdims=True)
             scale = gain if shares is None else gain[:, None]
             if not double and raw.dtype in (np.float32, np.complex64):
                 scale = scale.astype(np.float32)
@@ -77,24 +85,42 @@ class Batch:
                 limits = taken["antenna_power"] / xp.where(power > 0, power, 1)[..., None]
                 scaled["limits"] = xp.minimum(limits, 1)
             if "min_rate" in taken:  # A user with no channel is padding, and is owed nothing.
-                own = has_channel(raw, xp)
-                present = own if shares is None else own.any(1)
+                heard = heard_links(raw)
+                present = has_channel(heard if shares is None else xp.any(heard, 1), mask, xp)
                 scaled["floors"] = xp.where(present, taken["min_rate"], 0)
             scaled["caps"] = taken.get("max_rate")
             rest = {name: x.astype(real) for name, x in scaled.items() if x is not None}
         start = None if self.first is None else (self.first + indices).astype(np.uint32)
         if "given" in taken:
-            scale = xp.where(root_power > 0, root_power, np.inf)[..., None, None, None]
-            start = self._pad((taken["given"].conj().mT / scale).astype(complex_))
+            given = taken["given"]
+            if self.form and self.form.is_cellular:
+                given = xp.moveaxis(xp.diagonal(given, axis1=1, axis2=3), -1, 1)
+            scale = self._per_beam(xp.where(root_power > 0, root_power, np.inf))
+            start = self._pad((given.conj().mT / scale).astype(complex_))
         for name in rest.keys() & _PER_USER:
             rest[name] = self._pad(rest[name], _PER_USER[name])
         if self.users is not None and self.first is not None:
             rest["present"] = np.full(len(indices), self.sizes.users, np.int32)
+        if self.form and self.is_joint and mask is not None:
+            channels = channels.reshape(
+                *channels.shape[:-5], *self.solved[:2], *channels.shape[-3:]
+            )
+            rest |= {
+                name: self._grouped(rest[name], self.solved) for name in rest.keys() & _PER_USER
+            }
+            start = self._grouped(cast(Values, start), self.solved) if "given" in taken else start
+            rest["stations"] = masks.stations_of(mask, self.form, xp)
+            rest.pop("present", None)
         return Instance(channels=channels, start=start, **rest)
+
+    def result_shapes(self, streams: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Of the beamformers and the rates, as the programs give them without padding."""
+        users = (self.count, *(self.solved if self.is_joint else self.sizes)[:2])
+        return (*users, *[self.stations] * self.is_joint, self.sizes.tx, streams), users
 
     def unpadded(self, array: np.ndarray) -> np.ndarray:
         """Of a result. Those with more than two axes are `[problem, cell, user, ...]`."""
-        return array[:, :, : self.sizes.users] if array.ndim > 2 else array
+        return array[:, :, : self.sizes.users] if array.ndim > 2 and not self.is_joint else array
 
     def peak_gains(self) -> Iterator[float]:
         """Per problem, the highest SNR that any base station can give any receive antenna."""
@@ -112,12 +138,21 @@ class Batch:
         beamformers, rates, wsr, iterations, converged, status, trace = solution
         scale = amplitude(self._take(self._arrays["power"], self.everything), self.xp)
         top_weight = self._take(self._arrays["weights"], self.everything).max((-2, -1))
-        beamformers *= scale[..., None, None, None].astype(wsr.dtype)
+        beamformers *= self._per_beam(scale).astype(wsr.dtype)
+        if self.form and self.form.is_cellular:
+            own = np.eye(self.stations, dtype=bool)[:, None, :, None, None]
+            beamformers = self.xp.where(own, beamformers[:, :, :, None], 0)
+        beamformers, rates = self.by_user(beamformers), self.by_user(rates)
         wsr *= top_weight.astype(wsr.dtype)
         if trace is not None:
             trace *= top_weight[:, None].astype(wsr.dtype)
         fields = map(self.unflatten, (beamformers, rates, wsr, iterations, converged, status))
         return Solution._make([*fields, None if trace is None else self.unflatten(trace)])
+
+    def by_user(self, array: Values) -> Values:
+        """A result `[problem, cell, user, ...]` with the users as they were given."""
+        array = self._grouped(array, self.sizes)
+        return array[:, 0] if self.is_flat else array
 
     def describe(self) -> str:
         cells, users, rx, tx = self.sizes
@@ -126,6 +161,16 @@ class Batch:
 
     def unflatten(self, array: Values) -> Values:
         return array.reshape(self.shape + array.shape[1:])
+
+    def _per_beam(self, values: Values) -> Values:
+        """`[problem, bs]` against beamformers."""
+        return (
+            values[:, None, None, :, None, None] if self.is_joint else values[..., None, None, None]
+        )
+
+    @staticmethod
+    def _grouped(array: Values, sizes: Sizes) -> Values:
+        return array.reshape(len(array), *sizes[:2], *array.shape[3:])
 
     def _pad(self, array: Values, fill: float = 0) -> Values:
         if self.padded == self.sizes:

@@ -78,7 +78,7 @@ def advance(
 
 
 def first_state(network: Network, goal: Goal, beams: Beams) -> State:
-    beams = budgets.scale_down(beams, network.limits)
+    beams = budgets.scale_down(beams, network.limits, network.clusters)
     point = updates.receive(network, beams)
     wsr, rates = updates.weighted_sum_rate(network, point), updates.user_rates(network, point)
     broken = ~jnp.isfinite(wsr)

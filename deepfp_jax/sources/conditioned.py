@@ -50,6 +50,7 @@ class Conditioned:
         levels = (plain.power, plain.noise, plain.weights)
         shared: dict[str, Any] = {
             "subband": subband,
+            "served_by": plain.served_by,
             "antenna_power": arrays.pop("antenna_power", None),
         }
         true = Problem(plain.channels, *levels, **shared)
@@ -60,7 +61,7 @@ class Conditioned:
         channels = np.asarray(plain.channels)
         gains = estimates.mean_gains(channels, subband)
         if self.estimator:
-            variance = self.estimator.variance(gains, np.asarray(plain.power / plain.noise))
+            variance = self.estimator.variance(gains, _snr(plain), plain.served_by)
         elif relative is not None:
             variance = gains * estimates.from_db(relative)
         # At its mean gain, a link is not known at all.
@@ -78,3 +79,8 @@ class Conditioned:
             return bounds | {"csi_error": plain.csi_error, "antenna_power": plain.antenna_power}
         typed = single_values(self.conditions.arrays())
         return {name: float(units.linear(np.array(x), unit)) for name, (x, unit) in typed.items()}
+
+
+def _snr(problem: Problem) -> np.ndarray:
+    """`[..., cell, user, bs]`: power over noise."""
+    return np.atleast_1d(problem.power)[..., None, None, :] / np.asarray(problem.noise)[..., None]

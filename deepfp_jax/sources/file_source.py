@@ -11,7 +11,13 @@ from deepfp_jax.files.channel_file import ChannelFile
 from deepfp_jax.files.stored_channels import Files
 from deepfp_jax.problem import Problem
 from deepfp_jax.scenarios.draws import Split
-from deepfp_jax.sources.options import ConditionOptions, FileOptions, LevelOptions, given
+from deepfp_jax.sources.options import (
+    ConditionOptions,
+    FileOptions,
+    JointOptions,
+    LevelOptions,
+    given,
+)
 from deepfp_jax.system import terminal
 
 
@@ -20,9 +26,10 @@ def open_with_options(
     levels: LevelOptions,
     options: FileOptions,
     conditions: ConditionOptions,
+    joint: JointOptions,
     singly: bool = False,
 ) -> ChannelFile:
-    settings = given(options) | given(levels) | conditions.arrays()
+    settings = given(options) | given(levels) | given(joint) | conditions.arrays()
     with terminal.progress("checking") as observe:
         return ChannelFile(
             files,
@@ -39,11 +46,15 @@ def describe(file: ChannelFile) -> str:
     layout = file.layout
     picked = f" ({layout.users} of {layout.picked[1]:,} users)" if layout.picked else ""
     taken = "the conjugate of what is stored" if layout.conjugate else "as stored"
+    serving = f"Serving cells: {file.serving_rule}; up to {file.placement.slots} users in a cell"
+    if file.served_by is not None:
+        sizes = _span(file.served_by.sum(-1))
+        serving = f"Joint transmission: {file.serving_rule}; {sizes} stations per user"
     return (
         f"Read {file.name} from {file.where}\n"
         f"Layout: {layout}{picked}\n"
         f"Model: y = H x, with H {taken}\n"
-        f"Serving cells: {file.serving_rule}; up to {file.placement.slots} users in a cell\n"
+        f"{serving}\n"
         f"Median SNR: {file.median_snr_db:.1f} dB per antenna pair "
         f"(power {_span(file.power)}, noise {_span(file.noise)})"
     )

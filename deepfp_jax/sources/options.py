@@ -4,52 +4,68 @@ import dataclasses
 from pathlib import Path
 from typing import Any, Literal
 
-from deepfp_jax import units
+from deepfp_jax import masks, units
 from deepfp_jax.errors import InputError
 from deepfp_jax.files.stored_channels import file_paths
 from deepfp_jax.scenarios.band import Band
+from deepfp_jax.scenarios.cell_free import CellFree
 from deepfp_jax.scenarios.estimates import Estimator
 from deepfp_jax.scenarios.hexagonal import PRESETS, Scenario
 
 MIXED = ("mixed", "mixed-conditions")
+CELL_FREE = "cell-free"
+_CELL_FREE_CLUSTER = 4
 
 
 @dataclasses.dataclass(frozen=True)
 class ScenarioOptions:
     """Simulated channels. A flag left out keeps the preset's value."""
 
-    scenario: Literal["paper", "paper-text", "mixed", "mixed-conditions"] | None = None
+    scenario: Literal["paper", "paper-text", "cell-free", "mixed", "mixed-conditions"] | None = None
     """The preset: paper by default, or mixed-conditions when training deepfp-plus."""
     cells: int | None = None
     """Hexagonal cells, filled ring by ring (7)."""
     users: int | None = None
-    """Users per cell (6)."""
+    """Users per cell (6), or in all if cell-free (40)."""
     tx_antennas: int | None = None
-    """Antennas per base station (64)."""
+    """Antennas per base station (64, cell-free 4)."""
     rx_antennas: int | None = None
-    """Antennas per user (4)."""
+    """Antennas per user (4, cell-free 1)."""
+    access_points: int | None = None
+    """Of a cell-free network (100)."""
+    side_km: float | None = None
+    """Of its square (1)."""
     site_distance_km: float | None = None
     """Distance between neighbouring sites (0.8)."""
     min_distance_km: float | None = None
     """No user is nearer to its site (paper 0.27, paper-text 0.035)."""
     path_loss_db: float | None = None
-    """Path loss at 1 km (128.1)."""
+    """Path loss at 1 km (128.1, cell-free 140.6)."""
     path_loss_slope_db: float | None = None
-    """Path loss per decade of distance (37.6)."""
+    """Path loss per decade of distance (37.6, cell-free 36.7)."""
     shadowing_db: float | None = None
-    """Standard deviation of the shadowing (8)."""
+    """Standard deviation of the shadowing (8, cell-free 4)."""
     fading: Literal["phase", "rayleigh"] | None = None
-    """Small-scale fading (paper phase, paper-text rayleigh)."""
+    """Small-scale fading (paper phase, others rayleigh)."""
     wrap_around: bool | None = None
-    """Tile the plane with the network (paper False, paper-text True)."""
+    """Tile the plane with the network (paper False, others True)."""
 
-    def build(self, levels: "LevelOptions") -> Scenario:
+    def build(self, levels: "LevelOptions") -> Scenario | CellFree:
         if self.scenario in MIXED:
             raise InputError(
-                f"the {self.scenario} scenario is for training; use paper or paper-text here"
+                f"the {self.scenario} scenario is for training; use paper, paper-text or "
+                "cell-free here"
             )
         changes = given(self)
-        preset = PRESETS[changes.pop("scenario", "paper")]
+        name = changes.pop("scenario", "paper")
+        preset = CellFree() if name == CELL_FREE else PRESETS[name]
+        if foreign := {flag: x for flag, x in changes.items() if flag not in vars(preset)}:
+            cure = (
+                "use --access-points and --side-km"
+                if name == CELL_FREE
+                else "add --scenario cell-free"
+            )
+            raise InputError(f"{as_flags(foreign)[0]} has no effect in the {name} scenario; {cure}")
         return dataclasses.replace(preset, **changes, **levels.in_dbm())
 
 
@@ -58,10 +74,11 @@ class LevelOptions:
     """Power and noise. A file needs both, unless `deepfp generate` wrote it."""
 
     power_dbm: float | str | None = None
-    """The budget of a base station (20 in the scenarios). With a file it may be one per station:
+    """The budget of a base station (20, cell-free 23). With a file it may be one per station:
     numbers with commas, a variable or another file."""
     noise_dbm: float | str | None = None
-    """Noise per receive antenna (paper -80, paper-text -90). With a file it may be one per user."""
+    """Noise per receive antenna (paper -80, paper-text -90, cell-free -94). With a file it may
+    be one per user."""
     power: float | str | None = None
     """In place of --power-dbm: linear, or with a unit such as 40W, 100mW or 20dBm."""
     noise: float | str | None = None
@@ -92,9 +109,23 @@ class FileOptions:
     """Only these users, from 0: numbers with commas, or START:STOP:STEP."""
     serving: str | None = None
     """For a flat user axis: strongest (default), blocks, each user's cell, or a station-by-user
-    mask."""
+    mask. A mask may give a user several stations."""
     weights: str | None = None
     """User weights: numbers with commas, a variable in the file, or another file."""
+
+
+@dataclasses.dataclass(frozen=True)
+class JointOptions:
+    """Joint transmission."""
+
+    cluster: str | None = None
+    """Serve each user from its N strongest stations (4), from those within a range of its
+    strongest (10dB), both (4,10dB), or all. By default from one, or from 4 if cell-free."""
+
+    def rule(self, scenario: Scenario | CellFree) -> masks.Rule | None:
+        if self.cluster is None:
+            return masks.Rule(_CELL_FREE_CLUSTER) if isinstance(scenario, CellFree) else None
+        return masks.parse_rule(self.cluster)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,6 +199,7 @@ class ChannelOptions:
     simulated: ScenarioOptions = dataclasses.field(default_factory=ScenarioOptions)
     levels: LevelOptions = dataclasses.field(default_factory=LevelOptions)
     file: FileOptions = dataclasses.field(default_factory=FileOptions)
+    joint: JointOptions = dataclasses.field(default_factory=JointOptions)
 
     def files(self) -> list[str]:
         """As absolute paths."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from deepfp_jax.conditions import objectives, subbands
 from deepfp_jax.conditions.objectives import Goal
-from deepfp_jax.problem import Problem, has_channel
+from deepfp_jax.problem import Problem, has_channel, heard_links
 from deepfp_jax.solution import Solution
 from deepfp_jax.solving.api import rates
 from deepfp_jax.sources.base import Case
@@ -39,9 +39,10 @@ def on_true_channels(case: Case, solution: Solution) -> tuple[np.ndarray, Users]
     if case.known is not true:
         found = np.asarray(rates(true, solution.beamformers))
         wsr = (true.weights * found).sum((-2, -1))
-    own = has_channel(np.asarray(true.channels), np)
+    heard = heard_links(np.asarray(true.channels))
     if true.subband:
-        own = np.logical_or.reduceat(own, np.arange(0, own.shape[1], true.subband), axis=1)
+        heard = np.logical_or.reduceat(heard, np.arange(0, heard.shape[1], true.subband), axis=1)
+    own = has_channel(heard, true.served_by, np)
     utility = wsr
     if not is_sum_rate(case):
         arrays = np.broadcast_arrays(true.weights, own, goal.get("max_rate", np.inf), found)

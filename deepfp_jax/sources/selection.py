@@ -40,14 +40,15 @@ def select(
     source: Source
     if options.data is None:
         refuse(options.file, "without --data")
-        drawn = (options.simulated.build(options.levels), seed, options.streams)
+        scenario = options.simulated.build(options.levels)
+        drawn = (scenario, seed, options.streams, options.joint.rule(scenario))
         wide = band.build(conditions.subband)
         source = BandSource(*drawn, band=wide) if wide else ScenarioSource(*drawn)
     else:
         refuse(options.simulated, "with --data")
         refuse(band, "with --data")
         file = open_with_options(
-            options.data, options.levels, options.file, conditions, singly=True
+            options.data, options.levels, options.file, conditions, options.joint, singly=True
         )
         terminal.say(describe(file))
         source = FileSource(file, options.streams, split_file)

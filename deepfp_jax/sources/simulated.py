@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from deepfp_jax import conditions
+from deepfp_jax.masks import Rule
 from deepfp_jax.problem import Problem
-from deepfp_jax.scenarios import mixed, mixed_conditions
+from deepfp_jax.scenarios import estimates, mixed, mixed_conditions
 from deepfp_jax.scenarios.band import Band
+from deepfp_jax.scenarios.cell_free import CellFree
 from deepfp_jax.scenarios.draws import Split, generator
 from deepfp_jax.scenarios.hexagonal import Scenario, from_dbm
 from deepfp_jax.sources.base import Case
@@ -17,9 +19,10 @@ from deepfp_jax.sources.base import Case
 
 @dataclasses.dataclass(frozen=True)
 class ScenarioSource:
-    scenario: Scenario
+    scenario: Scenario | CellFree
     seed: int
     streams: int | None = None
+    rule: Rule | None = None  # for joint transmission
 
     def available(self, split: Split) -> None:
         return None
@@ -27,7 +30,11 @@ class ScenarioSource:
     def problems(self, split: Split, indices: Sequence[int]) -> Problem:
         scenario = self.scenario
         channels = np.stack([self._draw(generator(self.seed, split, i)) for i in indices])
-        return Problem(channels, from_dbm(scenario.power_dbm), from_dbm(scenario.noise_dbm))
+        levels, mask = (from_dbm(scenario.power_dbm), from_dbm(scenario.noise_dbm)), None
+        if self.rule is not None:  # A user keeps its stations over the band.
+            band = tuple(range(1, channels.ndim - 5))
+            mask = self.rule.mask(estimates.mean_gains(channels).mean(band, keepdims=True))
+        return Problem(channels, *levels, served_by=mask)
 
     def _draw(self, rng: np.random.Generator) -> np.ndarray:
         return self.scenario.draw(rng)

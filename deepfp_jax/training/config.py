@@ -7,7 +7,14 @@ from typing import Any, Literal
 
 from deepfp_jax.algorithms import registry
 from deepfp_jax.errors import InputError, require_count, require_positive
-from deepfp_jax.sources.options import MIXED, ChannelOptions, as_flags, given, with_values
+from deepfp_jax.sources.options import (
+    CELL_FREE,
+    MIXED,
+    ChannelOptions,
+    as_flags,
+    given,
+    with_values,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,7 +22,8 @@ class TrainConfig:
     """What to train, and how. A flag left out takes the method's default."""
 
     method: str | None = None
-    """deepfp (default), deepfp-plus, fastfp-dnn, iaidnn or gcn-wmmse."""
+    """deepfp (default), deepfp-plus (default for joint transmission), fastfp-dnn, iaidnn or
+    gcn-wmmse."""
     stage: Literal["supervised", "unsupervised", "hybrid"] | None = None
     """LOSS_1, LOSS_2, or LOSS_1 for a tenth of the steps and then LOSS_2 (deepfp's default)."""
     steps: int | None = None
@@ -41,6 +49,11 @@ class TrainConfig:
     seed: int | None = None
     """Seeds the weights, the channels and the starts (0)."""
     channels: ChannelOptions = dataclasses.field(default_factory=ChannelOptions)
+
+    @property
+    def usual_method(self) -> str:
+        is_joint = self.channels.joint.cluster or self.channels.simulated.scenario == CELL_FREE
+        return "deepfp-plus" if is_joint else "deepfp"
 
     def command(self) -> str:
         return shlex.join(["deepfp", "train", *as_flags(given(self))])
@@ -81,7 +94,7 @@ def resolve(config: TrainConfig, resumed: bool = False) -> TrainConfig:
     from deepfp_jax.models import learned_part, load_model
 
     values = as_stored(config)
-    config, method = with_values(config, values), values.setdefault("method", "deepfp")
+    config, method = with_values(config, values), values.setdefault("method", config.usual_method)
     features = values.get("features")
     learned = learned_part(method, features)
     if config.init_from not in (None, "shipped") and not resumed:
@@ -101,7 +114,7 @@ def resolve(config: TrainConfig, resumed: bool = False) -> TrainConfig:
     }
     if "data" not in values:
         defaults["scenario"] = "paper" if given(config.channels) else learned.scenario
-        if values.get("scenario", defaults["scenario"]) not in MIXED:
+        if values.get("scenario", defaults["scenario"]) not in (*MIXED, CELL_FREE):
             defaults["cells"] = learned.cells
     values = defaults | values
     for name in ("steps", "batch_size", "labels", "validation_size", "validate_every"):

@@ -106,7 +106,7 @@ def _continued(config: TrainConfig, stored: dict[str, Any], out: Path) -> TrainC
 
 def _first_model(config: TrainConfig, source: Source) -> Model:
     method = str(config.method)
-    sizes = source.problems("validation", [0]).sizes
+    sizes = source.problems("validation", [0]).solved_sizes
     streams = planning.choose_streams(source.streams, sizes)
     shape = {k: v for k, v in given(config).items() if k in ("layers", "hidden", "features")}
     if config.init_from is None:

@@ -199,7 +199,5 @@ def test_masks(tmp_path):
     assert cells(mask) == cells(mask.T) == cells("2,2,0") == [2, 2, 0]
     with pytest.warns(RuntimeWarning, match="square"):
         assert cells(np.eye(3)[[1, 2, 0]]) == [1, 2, 0]
-    with pytest.raises(dfp.InputError, match=r"gives user 0 \(from 0\) 3 stations"):
-        cells(np.ones((3, 3)))
     with pytest.raises(dfp.InputError, match=r"\(3,\), or a station-by-user mask, \(3, 3\)"):
         cells(np.ones((2, 5)))

@@ -7,7 +7,7 @@ from typing import Any
 import tyro
 
 import deepfp_jax as dfp
-from benchmarks import files, processes, profile, speed
+from benchmarks import files, joint, processes, profile, speed
 from deepfp_jax.evaluation.plots import colour
 from deepfp_jax.linalg.native import library
 from deepfp_jax.system import machine, plotting, storage, terminal
@@ -22,6 +22,8 @@ SECTIONS = {
     "training": speed.training,
     "growth": speed.growth,
     "subband": speed.subband,
+    "cell-free": joint.cell_free,
+    "cell-free-growth": joint.growth,
     "compile": speed.compile_time,
     "startup": processes.startup,
     "memory": processes.memory,

@@ -130,9 +130,12 @@ def _leap(first: Array, second: Array, third: Array, powers: Array) -> Array:
     step = jnp.log(second / first)
     bend = jnp.log(third / second) - step
     sizes = [(third * powers * x**2).sum(-1, keepdims=True) for x in (step, bend)]
-    reach = jnp.sqrt(jnp.clip(sizes[0] * reciprocal(sizes[1]), 1, 1e6))
-    # How far to leap is a guess, with no bearing on the prices that the search ends at.
-    reach = lax.stop_gradient(reach)
+    ratio = lax.stop_gradient(sizes[0] * reciprocal(sizes[1]))
+    # Once the search has settled, the ratio is rounding noise, and has no bearing on its end.
+    rounding = jnp.finfo(ratio.dtype)
+    moving = sizes[1] > rounding.eps * (third * powers).sum(-1, keepdims=True) + rounding.tiny**0.4
+    ratio = jnp.where(moving, sizes[0] / jnp.where(moving, sizes[1], 1), ratio)
+    reach = jnp.sqrt(jnp.clip(ratio, 1, 1e6))
     leap = 2 * reach * step + reach**2 * bend
     return first * jnp.exp(leap / jnp.maximum(1, largest(abs(leap)) / _LONGEST_LEAP))
 

@@ -54,3 +54,13 @@ def test_matlab_example_in_octave(tmp_path, monkeypatch):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "user 5" in done.stdout
+
+
+def test_cell_free_tutorial(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["cell_free.py", "1", str(tmp_path / "cdf.png")])
+    names = runpy.run_path(str(ROOT / "examples" / "cell_free.py"))
+    cellular, clustered, full = (np.median(x) for x in names["rates"].values())
+    assert cellular < clustered < full
+    assert (tmp_path / "cdf.png").stat().st_size > 10_000
+    exec(python_block("docs/joint-transmission.md"), names := {"channels": names["channels"]})
+    assert names["solution"].rates.shape == (1, 40)

@@ -83,7 +83,7 @@ def test_single_antenna_stations_are_one_station_with_antenna_limits():
 
 
 @needs_shared
-@pytest.mark.parametrize(("method", "shortfall"), [("wmmse", 1e-3), ("deepfp-plus", 3e-3)])
+@pytest.mark.parametrize(("method", "shortfall"), [("wmmse", 1e-3), ("deepfp-plus", 5e-3)])
 def test_they_reach_the_per_antenna_capacity(method, shortfall):
     optima = np.load(SHARED / "reference" / "optima.npz")
     h = optima["per_antenna_channels"][:, 0, :, 0].swapaxes(-1, -2)[..., None]

@@ -45,10 +45,12 @@ def kernel(
             return list(twin(*arrays, **static))
 
     def abstract(*arrays: Any, **static: Any) -> list[Any]:
-        if any(not array.sharding.mesh.empty for array in arrays):
+        kinds = {_typed(array, (), np.float32) for array in arrays if not array.sharding.mesh.empty}
+        if len(kinds) > 1 or any(any(array.sharding.spec) for array in arrays):
             # JAX's own rules then say how the results are spread over the devices.
             return jax.make_jaxpr(functools.partial(precise_twin, **static))(*arrays).out_avals
-        return [jax.core.ShapedArray(*result) for result in results(*arrays, **static)]
+        like = kinds.pop() if kinds else arrays[0]
+        return [_typed(like, *result) for result in results(*arrays, **static)]
 
     @functools.cache
     def compiled(static: tuple) -> Callable[..., Sequence[Array]]:
@@ -107,6 +109,12 @@ def kernel(
     ad.primitive_transposes[primitive] = transpose
     batching.primitive_batchers[primitive] = batch
     return primitive.bind
+
+
+def _typed(like: Any, shape: tuple[int, ...], kind: Any) -> Any:
+    """On the mesh of `like`, and not split."""
+    whole = jax.sharding.NamedSharding(like.sharding.mesh, jax.sharding.PartitionSpec())
+    return like.update(shape=shape, dtype=np.dtype(kind), weak_type=False, sharding=whole)
 
 
 def _devices(context: Any) -> int | None:

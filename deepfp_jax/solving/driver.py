@@ -23,7 +23,7 @@ from deepfp_jax.updates import Beams, Network
 Record = TypeVar("Record")
 _USUAL_TOL = 1e-4
 # Below this peak SNR, products of gains underflow in single precision.
-_SINGLE_MIN_GAIN = 1e-6
+SINGLE_MIN_GAIN = 1e-6
 
 
 class _Stage(NamedTuple):
@@ -204,4 +204,4 @@ class Plan:
 
 def needs_double(method: Method, peak_gain: Array | float) -> Any:
     """`peak_gain` is the highest SNR that any base station can give any receive antenna."""
-    return (peak_gain > method.single_max_gain) | ((peak_gain > 0) & (peak_gain < _SINGLE_MIN_GAIN))
+    return (peak_gain > method.single_max_gain) | ((peak_gain > 0) & (peak_gain < SINGLE_MIN_GAIN))

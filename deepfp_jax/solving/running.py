@@ -12,7 +12,7 @@ from deepfp_jax.errors import InputError
 from deepfp_jax.solution import Solution, Status
 from deepfp_jax.solving import batching, memory
 from deepfp_jax.solving.batching import OfOne, Result
-from deepfp_jax.solving.driver import Plan, needs_double
+from deepfp_jax.solving.driver import SINGLE_MIN_GAIN, Plan, needs_double
 from deepfp_jax.solving.instance import Shared
 from deepfp_jax.solving.scaling import Batch
 
@@ -50,7 +50,9 @@ def on_host(
 
     def singles() -> Iterator[int]:
         """Sorts the problems as they are wanted, while the devices work on earlier ones."""
-        for index, gain in enumerate(batch.peak_gains()):
+        for index, gain in enumerate(
+            batch.peak_gains((SINGLE_MIN_GAIN, plan.method.single_max_gain))
+        ):
             if needs_double(plan.method, gain):
                 np.asarray(out.status)[index] = Status.NEEDS_DOUBLE
             else:

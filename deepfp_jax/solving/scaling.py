@@ -122,16 +122,25 @@ class Batch:
         """Of a result. Those with more than two axes are `[problem, cell, user, ...]`."""
         return array[:, :, : self.sizes.users] if array.ndim > 2 and not self.is_joint else array
 
-    def peak_gains(self) -> Iterator[float]:
-        """Per problem, the highest SNR that any base station can give any receive antenna."""
+    def peak_gains(self, usual: tuple[float, float] = (0, 0)) -> Iterator[float]:
+        """Per problem, the highest SNR that any base station can give any receive antenna.
+
+        One that is surely within `usual` may be given as a bound, which takes less time to find.
+        """
         for place in itertools.product(*map(range, self.shape or (1,))):
             band = slice(place[-1] * self.subcarriers, (place[-1] + 1) * self.subcarriers)
             channels = self._channels[place[:-1]][band]
             power, noise = (self._arrays[name][place] for name in ("power", "noise"))
             with np.errstate(over="ignore", invalid="ignore"):
-                gains = np.vecdot(channels, channels).real.swapaxes(-1, -2)
-                peak = float((gains * (power / noise[..., None, None])).max())
-            yield peak
+                # By user, since one long sum would wake the threads of BLAS.
+                rows = channels.reshape(-1, math.prod(channels.shape[-3:]))
+                total = float(np.vecdot(rows, rows).real.max())
+                least = total * self.sizes.tx / rows.shape[1] * power.min() / noise.max()
+                peak = total * power.max() / noise.min()
+                if not usual[0] < least <= peak < usual[1]:
+                    gains = np.vecdot(channels, channels).real.swapaxes(-1, -2)
+                    peak = (gains * (power / noise[..., None, None])).max()
+            yield float(peak)
 
     def scaled_back(self, solution: Solution) -> Solution:
         """In the user's units and leading axes. NumPy arrays are scaled in place."""
@@ -191,7 +200,9 @@ class Batch:
             raw, target = (
                 x.view(x.real.dtype).reshape(*x.shape[:-2], 1, -1) for x in (raw, target)
             )
-        np.multiply(raw, scale[..., None, None], out=target, casting="same_kind")
+        # NumPy is three times faster with one factor than with a broadcast array of them.
+        factor = scale.flat[0] if scale.min() == scale.max() else scale[..., None, None]
+        np.multiply(raw, factor, out=target, casting="same_kind")
         return out
 
     def _widen(self, array: Values, core: tuple[int, ...]) -> Values:

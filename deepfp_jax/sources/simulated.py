@@ -22,7 +22,8 @@ class ScenarioSource:
     scenario: Scenario | CellFree
     seed: int
     streams: int | None = None
-    rule: Rule | None = None  # for joint transmission
+    # For joint transmission. The stored caches of `reproduce` are keyed by the repr without it.
+    rule: Rule | None = dataclasses.field(default=None, repr=False)
 
     def available(self, split: Split) -> None:
         return None

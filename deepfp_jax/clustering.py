@@ -5,8 +5,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deepfp_jax import masks
+from deepfp_jax.arguments import as_array, is_traced, require_finite
 from deepfp_jax.errors import InputError
-from deepfp_jax.problem import as_array, is_traced, require_finite
 from deepfp_jax.solution import Values
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deepfp_jax import masks
+from deepfp_jax.arguments import as_array, as_mask, is_traced, require_finite, require_sign
 from deepfp_jax.errors import InputError, require_count, require_size
 from deepfp_jax.solution import Values
 
@@ -17,13 +18,6 @@ _Same = TypeVar("_Same", bound=Values)
 _FIELDS = ("channels", "power", "noise", "weights")
 _OPTIONAL = ("csi_error", "antenna_power", "served_by")
 _Static = tuple[int | None, tuple[str, ...], masks.Form | None, bool] | None
-_LINEAR = ", in linear units (x dBm is 10 ** (x / 10) mW)"
-_UNITS = {
-    "weights": "",
-    "csi_error": ", as a linear variance in the unit of |channels|^2 and not in dB",
-    "min_rate": ", in bit/s/Hz",
-    "max_rate": ", in bit/s/Hz",
-}
 
 
 class Sizes(NamedTuple):
@@ -91,11 +85,11 @@ class Problem:
         if antenna_power is not None:
             self.antenna_power = as_array("antenna_power", antenna_power, "iuf")
         if served_by is not None and self.channels.ndim >= 5:
-            self.served_by = _as_mask(served_by, self.channels.shape[-5:-2], "cell, user, bs")
+            self.served_by = as_mask(served_by, self.channels.shape[-5:-2], "cell, user, bs")
         self._check_shapes()
         require_finite("channels", self.channels)
         for name, (values, _) in self.beside_channels().items():
-            _require_sign(name, values)
+            require_sign(name, values)
         if is_traced(self.served_by):
             self.form = masks.Form(math.prod(self.sizes[:2]), self.stations)
         elif self.served_by is not None:
@@ -133,7 +127,7 @@ class Problem:
             subband=subband,
             csi_error=None if error is None else _with_cell_axis(error, 2),
             antenna_power=antenna_power,
-            served_by=_with_cell_axis(_as_mask(served_by, links.shape[-4:-2], "user, bs"), 2),
+            served_by=_with_cell_axis(as_mask(served_by, links.shape[-4:-2], "user, bs"), 2),
         )
         problem.is_flat = True
         return problem
@@ -282,23 +276,6 @@ def has_channel(heard: _Same, served_by: "Values | None", xp: ModuleType) -> _Sa
     return xp.any(heard & (served_by != 0), -1)
 
 
-def is_traced(*values: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
-def require_finite(name: str, values: Values) -> None:
-    if is_traced(values):
-        return
-    values = np.asarray(values)
-    # A sum finds NaN and Inf without a temporary as large as the input.
-    with np.errstate(all="ignore"):
-        if np.isfinite(values.sum()):
-            return
-    for index in np.argwhere(~np.isfinite(values))[:1]:
-        where = f" at index {tuple(index.tolist())}" if values.ndim else ""
-        raise InputError(f"{name} holds {values[tuple(index)]}{where}; give finite values")
-
-
 def beamformer_axes(problem: Problem) -> tuple[int, ...]:
     """Of one problem, up to the streams."""
     cells, users, _, tx = problem.sizes
@@ -322,68 +299,5 @@ def as_beamformers(name: str, given: ArrayLike, problem: Problem) -> Values:
     return values
 
 
-def as_level(name: str, given: ArrayLike) -> Values:
-    """Checks a power, weight, variance or rate of this name. A cap of infinity is none."""
-    values = as_array(name, given, "biuf" if name == "weights" else "iuf")
-    no_cap = name == "max_rate" and not is_traced(values)
-    _require_sign(name, np.where(values == np.inf, 0, values) if no_cap else values)
-    return values
-
-
-def require_floors_under_caps(floors: Values, caps: Values) -> None:
-    if is_traced(floors, caps):
-        return
-    floors, caps = np.broadcast_arrays(floors, caps)
-    for index in map(tuple, np.argwhere(floors > caps)[:1].tolist()):
-        where = f" at index {index}" if index else ""
-        raise InputError(
-            f"min_rate {floors[index]:g} is above max_rate {caps[index]:g}{where}; lower the "
-            "floor or raise the cap"
-        )
-
-
-def as_array(name: str, values: ArrayLike, kinds: str) -> Values:
-    if is_traced(values):
-        array: Values = jax.numpy.asarray(values)
-    else:
-        try:
-            array = np.asarray(values)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise InputError(f"{name} is not an array ({error}); pass a NumPy array") from None
-    if array.dtype.kind not in kinds:
-        wanted = "real or complex" if "c" in kinds else "real"
-        raise InputError(f"{name} has type {array.dtype}; give {wanted} numbers")
-    if is_traced(array) or ("c" in kinds and array.dtype.kind in "fc" and array.itemsize >= 4):
-        return array
-    return array.astype(np.float64)
-
-
-def _as_mask(given: ArrayLike, core: tuple[int, ...], axes: str) -> Values:
-    """Only a single value broadcasts: a list of cells must not pass for a mask."""
-    try:
-        mask: Values = jax.numpy.asarray(given) if is_traced(given) else np.asarray(given)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"served_by is not an array ({error}); pass a NumPy array") from None
-    if mask.dtype != np.bool_:
-        raise InputError(
-            f"served_by has type {mask.dtype}; give booleans, such as `mask != 0` or the result "
-            "of choose_clusters"
-        )
-    if mask.ndim and mask.shape[-len(core) :] != core:
-        raise InputError(
-            f"served_by has shape {mask.shape}; give [..., {axes}], which ends in {core} here, or "
-            "True for all"
-        )
-    return mask if mask.ndim else mask & np.ones(core, bool)
-
-
 def _with_cell_axis(values: Values, axes: int) -> Values:
     return values if values.ndim < axes else values[(..., None, *[slice(None)] * axes)]
-
-
-def _require_sign(name: str, values: Values) -> None:
-    require_finite(name, values)
-    if not is_traced(values) and (values <= 0 if name == "noise" else values < 0).any():
-        bound = "above zero" if name == "noise" else "zero or more"
-        hint = _UNITS.get(name, _LINEAR)
-        raise InputError(f"{name} holds {values.min():g}; give values {bound}{hint}")

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepfp_jax import units
+from deepfp_jax.arguments import as_level, require_floors_under_caps
 from deepfp_jax.errors import InputError
 from deepfp_jax.files import beside, spreading
 from deepfp_jax.files.layouts import Layout
 from deepfp_jax.files.tree import Contents
-from deepfp_jax.problem import as_level, require_floors_under_caps
 from deepfp_jax.scenarios import estimates
 
 RATE_BOUNDS = ("min_rate", "max_rate")

@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 
 from deepfp_jax import masks
 from deepfp_jax.algorithms.registry import DEFAULT_METHOD
+from deepfp_jax.arguments import is_traced
 from deepfp_jax.conditions import objectives
 from deepfp_jax.errors import require_choice
-from deepfp_jax.problem import Problem, as_beamformers, is_traced
+from deepfp_jax.problem import Problem, as_beamformers
 from deepfp_jax.solution import Solution, Values
 from deepfp_jax.solving import batching, checking, instance, padding, planning, programs, running
 from deepfp_jax.solving.batching import Result
@@ -56,8 +57,8 @@ def solve(
       problem: channels, power, noise, weights and any conditions.
       method: one of `methods()`.
       streams: per user; min(2, N_r, N_t) by default.
-      iterations: 100 by default, a learned method's layers, or up to 1000 with `tol`.
-        Closed-form methods ignore it, and `init` too.
+      iterations: 100 by default, a learned method's layers (twice under joint transmission), or
+        up to 1000 with `tol`. Closed-form methods ignore it, and `init` too.
       tol: stop once the gain that remains is estimated at no more than this share.
       init: "matched", "random", or beamformers, which are scaled down to the budget if above it.
         By default "matched", or the start that a learned method was trained with.
@@ -134,15 +135,17 @@ def rates(problem: Problem, beamformers: ArrayLike) -> Values:
         problem.form = masks.Form(1, problem.stations)
 
     def traced(batch: Batch, shared: Shared) -> Values:
-        return batch.unflatten(batch.by_user(running.traced(instance.score, shared, batch, None)))
+        return batch.unflatten(
+            batch.arrangement.by_user(running.traced(instance.score, shared, batch, None))
+        )
 
     if _under_transformation(problem, given):
         return _as_one_program(instance.score, traced, problem, given, {}, Shared())
     batch = Batch(problem, given, np, None, users=padding.users_for(problem, given.shape[-1]))
-    scores = np.empty(batch.result_shapes(1)[1])
+    scores = np.empty(batch.arrangement.result_shapes(batch.count, 1)[1])
     chunks = batching.Chunks(instance.score, "rates", Shared(), batch, True, given.shape[-1])
     chunks.run(batch.everything, [scores])
-    return batch.unflatten(batch.by_user(scores))
+    return batch.unflatten(batch.arrangement.by_user(scores))
 
 
 @contextlib.contextmanager

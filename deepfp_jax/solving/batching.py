@@ -88,7 +88,7 @@ class Chunks:
             def collect() -> None:
                 chunk, wait = pending.popleft()
                 for target, values in zip(targets, wait(), strict=False):
-                    target[chunk] = self.batch.unpadded(values[: len(chunk)])
+                    target[chunk] = self.batch.arrangement.without_padding(values[: len(chunk)])
 
             while len(chunk := np.array(list(itertools.islice(waiting, size)))):
                 whole = chunk if len(chunk) == size else np.resize(chunk, size)
@@ -112,7 +112,7 @@ class Chunks:
             mesh = placing.mesh_over(*devices)
             usual = (mesh, mesh.size * max(per_device, 1), _CALLS_IN_FLIGHT)
         least = memory.least_bytes(
-            self.batch.solved, self.streams, self.double, self.stream_squares
+            self.batch.arrangement.solved, self.streams, self.double, self.stream_squares
         )
         least *= self.batch.subcarriers
         if memory.surely_fits(least * usual[1]):

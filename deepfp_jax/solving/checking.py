@@ -6,8 +6,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deepfp_jax.arguments import as_level, is_traced, require_floors_under_caps
 from deepfp_jax.errors import InputError, require_choice, require_count, require_positive
-from deepfp_jax.problem import Problem, as_level, is_traced, require_floors_under_caps
+from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Values
 
 

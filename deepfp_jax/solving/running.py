@@ -70,7 +70,7 @@ def on_host(
 
 def _allocate(plan: Plan, batch: Batch, double: bool, trace: bool) -> Solution:
     real, complex_ = (np.float64, np.complex128) if double else (np.float32, np.complex64)
-    beamformers, rates = batch.result_shapes(plan.streams)
+    beamformers, rates = batch.arrangement.result_shapes(batch.count, plan.streams)
     steps = plan.iterations + 1 if trace else 0
     numbers = 2 * math.prod(beamformers) + batch.count * steps
     cure = "solve fewer problems at a time" + ", or leave out trace" * trace

@@ -4,18 +4,15 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from types import ModuleType
-from typing import cast
 
 import numpy as np
 
-from deepfp_jax import masks
 from deepfp_jax.conditions import subbands
-from deepfp_jax.problem import Problem, Sizes, amplitude, beamformer_axes, has_channel, heard_links
+from deepfp_jax.problem import Problem, amplitude, beamformer_axes, has_channel, heard_links
 from deepfp_jax.solution import Solution, Values
+from deepfp_jax.solving.arranging import Arrangement
 from deepfp_jax.solving.instance import Instance
 
-# Of the instance's fields with a user axis, what an absent user has.
-_PER_USER = {"weights": 0, "error": 0, "floors": 0, "caps": np.inf}
 _ALIGNMENT = 64
 
 
@@ -36,9 +33,7 @@ class Batch:
         users: int | None = None,
     ) -> None:
         self.xp, self.first, self.sizes = xp, first, problem.sizes
-        self.subcarriers, self.users = problem.subcarriers, users
-        self.form, self.is_flat = problem.form, problem.is_flat
-        self.is_joint, self.stations = problem.is_joint, problem.stations
+        self.subcarriers, self.arrangement = problem.subcarriers, Arrangement(problem, users, xp)
         cells, users, rx, tx = self.sizes
         more: dict[str, tuple[Values, tuple[int, ...]]]
         more = {name: (x, (cells, users)) for name, x in (rate_bounds or {}).items()}
@@ -48,16 +43,14 @@ class Batch:
         self.count = math.prod(self.shape)
         self.everything = np.arange(self.count)
         self._arrays = {name: self._widen(x, core) for name, (x, core) in beside.items()}
-        core = (cells, users, self.stations, rx, tx)
+        core = (cells, users, problem.stations, rx, tx)
         if self.subcarriers == 1:
             self._channels = self._widen(problem.channels, core)
         else:
             band = problem.channels.shape[-6]
             self._channels = xp.broadcast_to(problem.channels, (*self.shape[:-1], band, *core))
             self._places, self._shares = subbands.cut(band, self.subcarriers)
-        self.padded = self.sizes._replace(users=self.users or users)
-        self.solved = problem.solved_sizes if self.is_joint else self.padded
-        self.entries = self.subcarriers * self.solved.cells * math.prod(self.solved)
+        self.entries = self.subcarriers * self.arrangement.entries
         self.is_double = self._channels.dtype in (np.float64, np.complex128)
 
     def scaled(self, indices: np.ndarray, double: bool) -> Instance:
@@ -92,35 +85,12 @@ class Batch:
             rest = {name: x.astype(real) for name, x in scaled.items() if x is not None}
         start = None if self.first is None else (self.first + indices).astype(np.uint32)
         if "given" in taken:
-            given = taken["given"]
-            if self.form and self.form.is_cellular:
-                given = xp.moveaxis(xp.diagonal(given, axis1=1, axis2=3), -1, 1)
-            scale = self._per_beam(xp.where(root_power > 0, root_power, np.inf))
-            start = self._pad((given.conj().mT / scale).astype(complex_))
-        for name in rest.keys() & _PER_USER:
-            rest[name] = self._pad(rest[name], _PER_USER[name])
-        if self.users is not None and self.first is not None:
+            given = self.arrangement.own_beams(taken["given"])
+            scale = self.arrangement.per_beam(xp.where(root_power > 0, root_power, np.inf))
+            start = (given.conj().mT / scale).astype(complex_)
+        if self.arrangement.pads and self.first is not None:
             rest["present"] = np.full(len(indices), self.sizes.users, np.int32)
-        if self.form and self.is_joint and mask is not None:
-            channels = channels.reshape(
-                *channels.shape[:-5], *self.solved[:2], *channels.shape[-3:]
-            )
-            rest |= {
-                name: self._grouped(rest[name], self.solved) for name in rest.keys() & _PER_USER
-            }
-            start = self._grouped(cast(Values, start), self.solved) if "given" in taken else start
-            rest["stations"] = masks.stations_of(mask, self.form, xp)
-            rest.pop("present", None)
-        return Instance(channels=channels, start=start, **rest)
-
-    def result_shapes(self, streams: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """Of the beamformers and the rates, as the programs give them without padding."""
-        users = (self.count, *(self.solved if self.is_joint else self.sizes)[:2])
-        return (*users, *[self.stations] * self.is_joint, self.sizes.tx, streams), users
-
-    def unpadded(self, array: np.ndarray) -> np.ndarray:
-        """Of a result. Those with more than two axes are `[problem, cell, user, ...]`."""
-        return array[:, :, : self.sizes.users] if array.ndim > 2 and not self.is_joint else array
+        return self.arrangement.arranged(Instance(channels=channels, start=start, **rest), mask)
 
     def peak_gains(self, usual: tuple[float, float] = (0, 0)) -> Iterator[float]:
         """Per problem, the highest SNR that any base station can give any receive antenna.
@@ -147,21 +117,16 @@ class Batch:
         beamformers, rates, wsr, iterations, converged, status, trace = solution
         scale = amplitude(self._take(self._arrays["power"], self.everything), self.xp)
         top_weight = self._take(self._arrays["weights"], self.everything).max((-2, -1))
-        beamformers *= self._per_beam(scale).astype(wsr.dtype)
-        if self.form and self.form.is_cellular:
-            own = np.eye(self.stations, dtype=bool)[:, None, :, None, None]
-            beamformers = self.xp.where(own, beamformers[:, :, :, None], 0)
-        beamformers, rates = self.by_user(beamformers), self.by_user(rates)
+        beamformers *= self.arrangement.per_beam(scale).astype(wsr.dtype)
+        beamformers, rates = (
+            self.arrangement.given_beams(beamformers),
+            self.arrangement.by_user(rates),
+        )
         wsr *= top_weight.astype(wsr.dtype)
         if trace is not None:
             trace *= top_weight[:, None].astype(wsr.dtype)
         fields = map(self.unflatten, (beamformers, rates, wsr, iterations, converged, status))
         return Solution._make([*fields, None if trace is None else self.unflatten(trace)])
-
-    def by_user(self, array: Values) -> Values:
-        """A result `[problem, cell, user, ...]` with the users as they were given."""
-        array = self._grouped(array, self.sizes)
-        return array[:, 0] if self.is_flat else array
 
     def describe(self) -> str:
         cells, users, rx, tx = self.sizes
@@ -171,29 +136,14 @@ class Batch:
     def unflatten(self, array: Values) -> Values:
         return array.reshape(self.shape + array.shape[1:])
 
-    def _per_beam(self, values: Values) -> Values:
-        """`[problem, bs]` against beamformers."""
-        return (
-            values[:, None, None, :, None, None] if self.is_joint else values[..., None, None, None]
-        )
-
-    @staticmethod
-    def _grouped(array: Values, sizes: Sizes) -> Values:
-        return array.reshape(len(array), *sizes[:2], *array.shape[3:])
-
-    def _pad(self, array: Values, fill: float = 0) -> Values:
-        if self.padded == self.sizes:
-            return array
-        padded = np.full((*array.shape[:2], self.padded.users, *array.shape[3:]), fill, array.dtype)
-        self.unpadded(padded)[...] = array
-        return padded
-
     def _product(self, raw: Values, scale: Values, kind: type) -> Values:
         """It comes before any rounding to single, where raw gains would underflow."""
         if self.xp is not np:
             return (raw * scale[..., None, None]).astype(kind)
         raw, users = np.asarray(raw), self.sizes.users
-        out = _aligned((*raw.shape[:-4], self.padded.users, *raw.shape[-3:]), np.dtype(kind))
+        out = _aligned(
+            (*raw.shape[:-4], self.arrangement.padded.users, *raw.shape[-3:]), np.dtype(kind)
+        )
         out[..., users:, :, :, :] = 0
         target = out[..., :users, :, :, :]
         if raw.dtype.kind == "c" and raw.flags.c_contiguous:  # Long real runs vectorise best.
@@ -201,7 +151,7 @@ class Batch:
                 x.view(x.real.dtype).reshape(*x.shape[:-2], 1, -1) for x in (raw, target)
             )
         # NumPy is three times faster with one factor than with a broadcast array of them.
-        factor = scale.flat[0] if scale.min() == scale.max() else scale[..., None, None]
+        factor = scale.ravel()[0] if scale.min() == scale.max() else scale[..., None, None]
         np.multiply(raw, factor, out=target, casting="same_kind")
         return out
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from deepfp_jax import units
+from deepfp_jax.arguments import as_level
 from deepfp_jax.errors import InputError
-from deepfp_jax.problem import Problem, as_level
+from deepfp_jax.problem import Problem
 from deepfp_jax.scenarios import estimates
 from deepfp_jax.scenarios.draws import Split, generator
 from deepfp_jax.scenarios.estimates import Estimator

@@ -1,7 +1,7 @@
 """The starts and linear precoders of joint transmission.
 
 The field's are in Demir, Bjornson and Sanguinetti, "Foundations of user-centric cell-free massive
-MIMO", 2021, chapter 6. Here they act on each user's strongest modes over its whole cluster.
+MIMO", 2021. Here they act on each user's strongest modes over its whole cluster.
 """
 
 from collections.abc import Callable

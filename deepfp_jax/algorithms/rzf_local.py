@@ -4,13 +4,8 @@ Its budget goes to its streams by the root of its share of each one's gain. It n
 another station, apart from the users' receive modes. With one station per user it is `rzf`.
 """
 
-from deepfp_jax import conditions
-from deepfp_jax.algorithms.base import Method
+import dataclasses
 
-METHOD = Method(
-    step=None,
-    start="rzf-local",
-    single_max_gain=3e4,
-    serves=(*conditions.OF_PROBLEM, conditions.JOINT),
-    pads=True,
-)
+from deepfp_jax.algorithms import rzf
+
+METHOD = dataclasses.replace(rzf.METHOD, start="rzf-local")

@@ -74,7 +74,8 @@ def write(
         for index in range(samples):
             true = scenario.draw(generator(seed, split, index), band).reshape(shape[1:])
             arrays["channels"][index], mask = true, None
-            gains = estimates.mean_gains(true).reshape(-1, *links).mean(0)
+            if rule is not None or estimator:
+                gains = estimates.mean_gains(true).reshape(-1, *links).mean(0)
             if rule is not None:
                 arrays["served_by"][index] = mask = rule.mask(gains)
             if estimator:

@@ -104,7 +104,7 @@ def from_array(layout: Layout, given: beside.Given, name: str) -> tuple[np.ndarr
         if not is_binary:
             raise
     try:
-        as_mask = masked(layout, values, name) if is_binary else None
+        as_mask = _masked(layout, values, name) if is_binary else None
     except InputError:
         if as_list is None:
             raise
@@ -119,7 +119,7 @@ def from_array(layout: Layout, given: beside.Given, name: str) -> tuple[np.ndarr
     return cast(np.ndarray, as_mask), f"the mask {name}"
 
 
-def masked(layout: Layout, values: np.ndarray, name: str) -> np.ndarray:
+def _masked(layout: Layout, values: np.ndarray, name: str) -> np.ndarray:
     """A mask is station by user or the reverse, whichever fits or gives every user one station."""
     masks = []
     for form in (

@@ -1,7 +1,7 @@
 """Access points and users spread over a square that wraps around.
 
 The defaults are those of Demir, Bjornson and Sanguinetti, "Foundations of user-centric cell-free
-massive MIMO", 2021, section 5.3, whose path loss is 3GPP's urban microcell at 2 GHz (TR 36.814):
+massive MIMO", 2021, whose path loss is 3GPP's urban microcell at 2 GHz (TR 36.814):
 30.5 + 36.7 log10(metres) dB. Unlike there, shadowing and fading are uncorrelated.
 """
 
@@ -9,7 +9,7 @@ import dataclasses
 
 import numpy as np
 
-from deepfp_jax.errors import require_count, require_positive, require_size
+from deepfp_jax.errors import require_positive
 from deepfp_jax.scenarios import propagation
 from deepfp_jax.scenarios.band import Band
 
@@ -34,11 +34,9 @@ class CellFree:
     wrap_around: bool = True
 
     def __post_init__(self) -> None:
-        for name in ("access_points", "users", "tx_antennas", "rx_antennas"):
-            require_count(name, getattr(self, name))
-        require_size(self.users, self.access_points, self.rx_antennas, self.tx_antennas)
+        propagation.check_sizes(self, "access_points")
         require_positive("side_km", self.side_km)
-        propagation.check(self)
+        propagation.check_losses(self)
 
     @property
     def links(self) -> tuple[int, int, int]:

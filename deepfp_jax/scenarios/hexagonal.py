@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from deepfp_jax import units
-from deepfp_jax.errors import InputError, require_count, require_positive, require_size
+from deepfp_jax.errors import InputError, require_positive
 from deepfp_jax.scenarios import propagation
 from deepfp_jax.scenarios.band import Band
 
@@ -68,9 +68,7 @@ class Scenario:
     wrap_around: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("cells", "users", "tx_antennas", "rx_antennas"):
-            require_count(name, getattr(self, name))
-        require_size(self.cells * self.users, self.cells, self.rx_antennas, self.tx_antennas)
+        propagation.check_sizes(self, "cells")
         require_positive("site_distance_km", self.site_distance_km)
         require_positive("min_distance_km", self.min_distance_km)
         if self.min_distance_km > self.site_distance_km / 2:
@@ -78,7 +76,7 @@ class Scenario:
                 f"no user fits {self.min_distance_km} km from sites {self.site_distance_km} km "
                 f"apart; set --min-distance-km to at most {self.site_distance_km / 2}"
             )
-        propagation.check(self)
+        propagation.check_losses(self)
 
     @property
     def links(self) -> tuple[int, int, int]:

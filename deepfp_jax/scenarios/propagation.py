@@ -4,12 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from deepfp_jax.errors import InputError, require_size
+from deepfp_jax.errors import InputError, require_count, require_size
 from deepfp_jax.scenarios.band import Band
 from deepfp_jax.scenarios.draws import complex_normal, phasor
 
 
-def check(scenario: Any) -> None:
+def check_sizes(scenario: Any, stations: str) -> None:
+    """`stations` names the field that counts them."""
+    for name in (stations, "users", "tx_antennas", "rx_antennas"):
+        require_count(name, getattr(scenario, name))
+    cells, users, count = scenario.links
+    require_size(cells * users, count, scenario.rx_antennas, scenario.tx_antennas)
+
+
+def check_losses(scenario: Any) -> None:
     for name in ("path_loss_db", "path_loss_slope_db", "shadowing_db"):
         if not 0 <= getattr(scenario, name) < 1000:
             raise InputError(f"{name} is {getattr(scenario, name)}; give decibels from 0 to 1000")

@@ -15,7 +15,7 @@ from jax.stages import Lowered, Wrapped
 from deepfp_jax.linalg.native import library
 from deepfp_jax.system import program_store
 
-# They halve the time to compile, and the programs run as fast.
+# They halve the time to compile, and cost the programs a few percent at most.
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 # Handing half of a short loop to another thread costs more than the loop.
 _UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}

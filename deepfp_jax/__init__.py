@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from deepfp_jax.files.loading import load_channels
     from deepfp_jax.models import load_model
     from deepfp_jax.problem import Problem
-    from deepfp_jax.solution import Solution, Status
-    from deepfp_jax.solving.api import rates, solve
+    from deepfp_jax.solution import Solution, Status, Streams
+    from deepfp_jax.solving.api import rates, separate_streams, solve
     from deepfp_jax.system.devices import use_all_cores
 
 __all__ = [
@@ -19,11 +19,13 @@ __all__ = [
     "Problem",
     "Solution",
     "Status",
+    "Streams",
     "choose_clusters",
     "load_channels",
     "load_model",
     "methods",
     "rates",
+    "separate_streams",
     "solve",
     "use_all_cores",
 ]
@@ -34,11 +36,13 @@ _HOMES = {
     "Problem": "problem",
     "Solution": "solution",
     "Status": "solution",
+    "Streams": "solution",
     "choose_clusters": "clustering",
     "load_channels": "files.loading",
     "load_model": "models",
     "methods": "algorithms.registry",
     "rates": "solving.api",
+    "separate_streams": "solving.api",
     "solve": "solving.api",
     "use_all_cores": "system.devices",
 }

@@ -66,3 +66,20 @@ class Solution(NamedTuple):
     converged: Values
     status: Values
     trace: "Values | None" = None
+
+
+class Streams(NamedTuple):
+    """What `separate_streams` returns. A user's streams are in order of falling strength.
+
+    With subbands, the last leading axis of `receivers` and `sinr` counts subcarriers.
+
+    Attributes:
+      beamformers: those that were given, with each user's streams rotated.
+      receivers: `[..., cell, user, rx, stream]`, the LMMSE filters at unit gain. For a received
+        vector y, `receivers.conj().T @ y` is the user's symbols plus noise of variance 1 / `sinr`.
+      sinr: `[..., cell, user, stream]`, linear.
+    """
+
+    beamformers: Values
+    receivers: Values
+    sinr: Values

@@ -1,4 +1,4 @@
-"""`solve` and `rates`, each the five steps in order."""
+"""`solve`, `rates` and `separate_streams`, each the five steps in order."""
 
 import contextlib
 import contextvars
@@ -18,7 +18,7 @@ from deepfp_jax.arguments import is_traced
 from deepfp_jax.conditions import objectives
 from deepfp_jax.errors import require_choice
 from deepfp_jax.problem import Problem, as_beamformers
-from deepfp_jax.solution import Solution, Values
+from deepfp_jax.solution import Solution, Streams, Values
 from deepfp_jax.solving import batching, checking, instance, padding, planning, programs, running
 from deepfp_jax.solving.batching import Result
 from deepfp_jax.solving.instance import Shared
@@ -125,14 +125,7 @@ def rates(problem: Problem, beamformers: ArrayLike) -> Values:
     transformations in double precision. A rate is the mean over its subband, and counts `csi_error`
     as noise. With `served_by` they have a `bs` axis, and what lies outside the mask counts too.
     """
-    checking.require_problem(problem)
-    given = as_beamformers("beamformers", beamformers, problem)
-    # The budget plays no part in a rate, and a zero one must not hide what is sent.
-    problem = copy.copy(problem)
-    problem.power, problem.weights = np.ones(problem.power.shape, np.float32), np.ones(())
-    if problem.served_by is not None:  # Nor may the mask, or an antenna's limit.
-        problem.served_by, problem.antenna_power = np.ones((), bool), None
-        problem.form = masks.Form(1, problem.stations)
+    problem, given = _as_sent(problem, beamformers)
 
     def traced(batch: Batch, shared: Shared) -> Values:
         return batch.unflatten(
@@ -146,6 +139,64 @@ def rates(problem: Problem, beamformers: ArrayLike) -> Values:
     chunks = batching.Chunks(instance.score, "rates", Shared(), batch, True, given.shape[-1])
     chunks.run(batch.everything, [scores])
     return batch.unflatten(batch.arrangement.by_user(scores))
+
+
+def separate_streams(problem: Problem, beamformers: ArrayLike) -> Streams:
+    """Rotates each user's streams so that a linear receiver reaches the user's rate.
+
+    `rates` assumes joint decoding of a user's streams. After the rotation they do not interfere at
+    the LMMSE receiver, and the sum of log2(1 + `sinr`) is that rate. Rates and the power of every
+    antenna stay as they were. One rotation cannot fit all subcarriers of a subband, so there the
+    sum is a little lower. `csi_error` counts as noise.
+
+    A stream below -40 dB is switched off: its beamformer, receiver and SINR are exactly zero. If no
+    stream of a problem reaches 0 dB, that is 40 dB below the strongest.
+
+    Args:
+      problem: the channels and the noise. Budgets and weights play no part.
+      beamformers: as `solve` returns them, from any source.
+
+    Returns:
+      `Streams` in the precision of `beamformers`. Outside JAX transformations they are found in
+      double. A gradient holds the rotation fixed, which is exact for `sinr` without subbands.
+
+    Example:
+      >>> import numpy as np, deepfp_jax as dfp
+      >>> problem = dfp.Problem(np.diag([2.0, 1.0]).reshape(1, 1, 1, 2, 2), power=2.0, noise=1.0)
+      >>> mixed = np.array([[[[0.6, 0.8], [-0.8, 0.6]]]])
+      >>> dfp.separate_streams(problem, mixed).sinr.round(6)
+      array([[[4., 1.]]])
+    """
+    problem, given = _as_sent(problem, beamformers)
+
+    def traced(batch: Batch, shared: Shared) -> Streams:
+        return batch.streams(running.traced(instance.separate, shared, batch, None))
+
+    if _under_transformation(problem, given):
+        return _as_one_program(instance.separate, traced, problem, given, {}, Shared())
+    streams = given.shape[-1]
+    batch = Batch(problem, given, np, None, users=padding.users_for(problem, streams))
+    users = batch.arrangement.result_shapes(batch.count, 1)[1]
+    found = (
+        np.empty((*users, streams, streams), complex),
+        np.empty((*users, batch.subcarriers, problem.sizes.rx, streams), complex),
+        np.empty((*users, batch.subcarriers, streams)),
+    )
+    chunks = batching.Chunks(instance.separate, "separate", Shared(), batch, True, streams)
+    chunks.run(batch.everything, found)
+    return batch.streams(found)
+
+
+def _as_sent(problem: Problem, beamformers: ArrayLike) -> tuple[Problem, Values]:
+    """Checks both. The problem loses its budgets, since a zero one must not hide what is sent."""
+    checking.require_problem(problem)
+    given = as_beamformers("beamformers", beamformers, problem)
+    problem = copy.copy(problem)
+    problem.power, problem.weights = np.ones(problem.power.shape, np.float32), np.ones(())
+    if problem.served_by is not None:  # Nor may the mask, or an antenna's limit.
+        problem.served_by, problem.antenna_power = np.ones((), bool), None
+        problem.form = masks.Form(1, problem.stations)
+    return problem, given
 
 
 @contextlib.contextmanager

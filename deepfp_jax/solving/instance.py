@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from deepfp_jax import linalg, updates
+from deepfp_jax import linalg, separation, updates
 from deepfp_jax.algorithms.base import Params
 from deepfp_jax.conditions import clusters
 from deepfp_jax.conditions.objectives import Goal
@@ -59,3 +59,10 @@ def score(_: Shared, instance: Instance) -> Array:
     """The rates of the beams in `instance.start`, as they are."""
     network = instance.network()
     return updates.user_rates(network, updates.receive(network, instance.given(network)))
+
+
+@linalg.full_precision
+def separate(_: Shared, instance: Instance) -> separation.Separated:
+    """Of the beams in `instance.start`."""
+    network = instance.network()
+    return separation.separate(network, instance.given(network))

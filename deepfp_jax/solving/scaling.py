@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from types import ModuleType
 
 import numpy as np
 
 from deepfp_jax.conditions import subbands
 from deepfp_jax.problem import Problem, amplitude, beamformer_axes, has_channel, heard_links
-from deepfp_jax.solution import Solution, Values
+from deepfp_jax.solution import Solution, Streams, Values
 from deepfp_jax.solving.arranging import Arrangement
 from deepfp_jax.solving.instance import Instance
 
@@ -128,6 +128,22 @@ class Batch:
         fields = map(self.unflatten, (beamformers, rates, wsr, iterations, converged, status))
         return Solution._make([*fields, None if trace is None else self.unflatten(trace)])
 
+    def streams(self, separated: Sequence[Values]) -> Streams:
+        """The given beamformers after `separation.separate`, in the user's units and axes."""
+        rotation, receivers, sinr = map(self.arrangement.by_user, separated)
+        given, noise = (
+            self.arrangement.by_user(self._take(self._arrays[name], self.everything))
+            for name in ("given", "noise")
+        )
+        kind = np.result_type(given.dtype, np.complex64)
+        rotation = rotation if given.ndim == rotation.ndim else rotation[..., None, :, :]
+        receivers = receivers / self.xp.sqrt(noise)[..., None, None, None]
+        return Streams(
+            self.unflatten((given @ rotation).astype(kind)),
+            self._by_subcarrier(receivers.astype(kind), -3),
+            self._by_subcarrier(sinr.astype(np.finfo(kind).dtype), -2),
+        )
+
     def describe(self) -> str:
         cells, users, rx, tx = self.sizes
         band = f", {self.subcarriers} subcarriers" if self.subcarriers > 1 else ""
@@ -135,6 +151,15 @@ class Batch:
 
     def unflatten(self, array: Values) -> Values:
         return array.reshape(self.shape + array.shape[1:])
+
+    def _by_subcarrier(self, array: Values, axis: int) -> Values:
+        """As `unflatten`, with the subcarriers of `axis` in place of the subbands."""
+        array = self.xp.moveaxis(array, axis, 1)
+        if self.subcarriers == 1:
+            return self.unflatten(array[:, 0])
+        *outer, band = self._channels.shape[:-5]
+        whole = array.reshape(*outer, -1, *array.shape[2:])
+        return whole[(*[slice(None)] * len(outer), slice(band))]
 
     def _product(self, raw: Values, scale: Values, kind: type) -> Values:
         """It comes before any rounding to single, where raw gains would underflow."""

@@ -19,7 +19,7 @@ def warn(message: str) -> None:
     """Of a guess that may be wrong. It is shown at the user's own line."""
     level, frame = 2, sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(
-        ("deepfp_jax.", "contextlib")
+        ("deepfp_jax.", "contextlib", "sionna.", "torch.")
     ):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, RuntimeWarning, stacklevel=level)

@@ -1,0 +1,194 @@
+"""One slot in Sionna's axes, as a `Problem` of the users that it schedules, and the way back."""
+
+import copy
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deepfp_jax.arguments import as_level
+from deepfp_jax.errors import InputError
+from deepfp_jax.problem import Problem
+
+_CHANNEL_AXES = "batch, rx, rx_ant, tx, tx_ant, symbol, fft"
+# The axes of the other arrays. Sionna's own two may stop early, and ours broadcast as in NumPy.
+_FROM_THE_LEFT = {
+    "tx_power": "batch, tx, stream, symbol, fft",
+    "no": "batch, rx, rx_ant, symbol, subcarrier",
+}
+_FROM_THE_RIGHT = {
+    "weights": "batch, rx",
+    "min_rate": "batch, rx",
+    "max_rate": "batch, rx",
+    "csi_error": "batch, rx, tx",
+    "antenna_power": "batch, tx, tx_ant",
+}
+
+
+class Grid(NamedTuple):
+    """What stays from slot to slot."""
+
+    served: np.ndarray  # [tx, user]: the receivers of each station
+    streams: int  # per station
+    fft: int
+    subcarriers: np.ndarray  # the places in the FFT that are not nulled
+    subband: int | None
+    parts: int  # the users that each receiver counts as: 1, or its streams
+
+    def sizes(self, name: str, shape: tuple[int, ...]) -> dict[str, int]:
+        """The length of every named axis, for channels of this shape."""
+        found = dict(zip(_CHANNEL_AXES.split(", "), shape, strict=False))
+        fixed = {"rx": int(self.served.max()) + 1, "tx": len(self.served), "fft": self.fft}
+        if len(shape) != 7 or 0 in shape or found | fixed != found:
+            wanted = ", ".join(f"{axis} = {size}" for axis, size in fixed.items())
+            raise InputError(
+                f"{name} has shape {shape}; give [{_CHANNEL_AXES}] with {wanted}, as the stream "
+                "management and the resource grid say"
+            )
+        if (streams := self.streams // self.served.shape[1]) > min(shape[2], shape[4]):
+            raise InputError(
+                f"{streams} streams per user do not fit {shape[2]} receive and {shape[4]} transmit "
+                "antennas; give the stream management fewer"
+            )
+        return found | {"stream": self.streams, "subcarrier": len(self.subcarriers)}
+
+
+class Slot:
+    """Arrays here lead with `[batch, symbol, subband]`. Symbols that are all alike count as one.
+
+    `h` is the channel as the stations know it. `arrays` holds `tx_power`, `no` and any others.
+    """
+
+    def __init__(
+        self, grid: Grid, sizes: Mapping[str, int], h: np.ndarray, arrays: Mapping[str, ArrayLike]
+    ) -> None:
+        served = grid.served.repeat(grid.parts, axis=1)
+        self.shares_receivers = grid.parts > 1
+        self._subcarriers, self._subband = grid.subcarriers, grid.subband
+        self._band_of = np.arange(len(grid.subcarriers)) // (grid.subband or 1)
+        self._firsts = np.arange(0, len(grid.subcarriers), grid.subband or 1)
+        self._h, self._fft = _one_symbol_if_alike(h), grid.fft
+        self._arrays = {name: _fitted(name, x, sizes) for name, x in arrays.items()}
+        by_symbol = [self._h, *(x for x in self._arrays.values() if x.ndim >= 5)]
+        self._leading = (len(h), max(x.shape[-2] for x in by_symbol), len(self._firsts))
+
+        power = self._per_subband(self._arrays["tx_power"])
+        self._budgets = power.sum(-1)
+        self._is_on = (power > 0).reshape(*self._leading, *served.shape, -1)
+        counts = self._is_on.sum(-1)
+        most = max((counts > 0).sum(-1).max(), 1)
+        self._users = np.argsort(counts == 0, axis=-1, kind="stable")[..., :most]
+        self._receivers = served[np.arange(len(served))[:, None], self._users]
+        self.ranks = np.take_along_axis(counts, self._users, -1)
+        before = counts.reshape(*counts.shape[:-1], -1, grid.parts).cumsum(-1).reshape(counts.shape)
+        self._first_modes = np.take_along_axis(before - counts, self._users, -1)
+
+    def problem(self) -> Problem:
+        channels = self._at_subcarriers(self._h.transpose(0, 5, 6, 1, 3, 2, 4), self._subcarriers)
+        no = self._arrays["no"].transpose(0, 3, 4, 1, 2)
+        no = self._at_subcarriers(no, np.arange(len(self._subcarriers)))
+        if not no.all():
+            raise InputError("no holds 0; give the noise power, in the unit of tx_power")
+        # A user has one noise level. Where it meets more noise, its channel is weaker instead.
+        least = np.minimum.reduceat(no.min(-1), self._firsts, axis=2)
+        is_scheduled = (self.ranks > 0)[:, :, self._band_of, ..., None]
+        scale = is_scheduled * np.sqrt(least[:, :, self._band_of, ..., None] / no)
+        channels *= scale[..., None, :, None].astype(channels.real.dtype)
+        limit, weights = self._arrays.get("antenna_power"), self.by_user("weights")
+        return Problem(
+            channels,
+            self._budgets,
+            least,
+            1.0 if weights is None else weights,
+            subband=self._subband,
+            csi_error=self._error(),
+            antenna_power=None if limit is None else limit[:, None, None],
+        )
+
+    def on_own_modes(self, problem: Problem) -> Problem:
+        """Each user hears one eigenmode of its link per stream, the strongest that are free."""
+        own = np.einsum("...ckcrt->...ckrt", problem.channels)
+        modes = np.linalg.svd(own, full_matrices=False).U.conj().mT
+        place = np.arange(modes.shape[-2]) - self._first_modes[..., None]
+        is_heard = ((place >= 0) & (place < self.ranks[..., None]))[:, :, self._band_of]
+        narrowed = copy.copy(problem)
+        narrowed.channels = (modes * is_heard[..., None])[..., None, :, :] @ problem.channels
+        return narrowed
+
+    def by_user(self, name: str) -> np.ndarray | None:
+        """An array that leads with `[batch, rx]`, for the scheduled users."""
+        if name not in self._arrays:
+            return None
+        batch = np.arange(self._leading[0]).reshape(-1, 1, 1, 1, 1)
+        return self._arrays[name][batch, self._receivers]
+
+    def all_users(self, values: np.ndarray) -> np.ndarray:
+        """`[..., cell, user, ...]` with zeros for the users that were left out."""
+        core = values.shape[5:]
+        whole = np.zeros((*self._is_on.shape[:5], *core), values.dtype)
+        np.put_along_axis(whole, self._users[(..., *[None] * len(core))], values, axis=4)
+        return whole
+
+    def all_streams(self, beamformers: np.ndarray) -> np.ndarray:
+        """As `all_users`, with each user's first streams in the places that have power."""
+        place = np.maximum(self._is_on.cumsum(-1) - 1, 0)[..., None, :]
+        return (
+            np.take_along_axis(self.all_users(beamformers), place, -1) * self._is_on[..., None, :]
+        )
+
+    def precoding_matrix(self, beamformers: np.ndarray) -> np.ndarray:
+        """Sionna's `[batch, tx, symbol, fft, tx_ant, stream]`, from those of `all_streams`."""
+        by_station = beamformers.transpose(0, 3, 1, 2, 5, 4, 6)
+        by_station = by_station.reshape(*by_station.shape[:5], -1)
+        g = np.zeros((*by_station.shape[:3], self._fft, *by_station.shape[4:]), beamformers.dtype)
+        g[:, :, :, self._subcarriers] = by_station[:, :, :, self._band_of]
+        return g
+
+    def _per_subband(self, tx_power: np.ndarray) -> np.ndarray:
+        power = tx_power[..., self._subcarriers].transpose(0, 3, 4, 1, 2)
+        first = power[:, :, self._firsts]
+        if not np.allclose(power, first[:, :, self._band_of], rtol=1e-5, atol=0):
+            raise InputError(
+                f"tx_power changes within a subband of {self._subband} subcarriers, which shares "
+                "its beamformers; schedule whole subbands, or make subband smaller"
+            )
+        return np.broadcast_to(first, self._leading + first.shape[3:])
+
+    def _at_subcarriers(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """`[batch, symbol, subcarrier, cell, user, ...]` of `[batch, symbol, place, rx, ...]`."""
+        batch, symbol, place = np.ix_(*map(np.arange, values.shape[:2]), places)
+        grid = (index[..., None, None] for index in (batch, symbol, place))
+        return values[(*grid, self._receivers[:, :, self._band_of])]
+
+    def _error(self) -> np.ndarray | None:
+        error = self._arrays.get("csi_error")
+        if error is None or error.ndim == 3:
+            return self.by_user("csi_error")
+        by_link = error.mean((2, 4)).transpose(0, 3, 4, 1, 2)
+        by_user = self._at_subcarriers(by_link, np.arange(len(self._subcarriers)))
+        widths = np.bincount(self._band_of).reshape(-1, 1, 1, 1)
+        return np.add.reduceat(by_user, self._firsts, axis=2) / widths
+
+
+def _fitted(name: str, given: ArrayLike, sizes: Mapping[str, int]) -> np.ndarray:
+    values = np.asarray(as_level(name, given))
+    axes = (_FROM_THE_LEFT | _FROM_THE_RIGHT)[name]
+    if name == "csi_error" and values.ndim == 7:  # as Sionna's channel estimators give it
+        axes = _CHANNEL_AXES.replace("fft", "subcarrier")
+    shape = tuple(sizes[axis] for axis in axes.split(", "))
+    missing = len(shape) - values.ndim if name in _FROM_THE_LEFT else 0
+    try:
+        values = np.broadcast_to(values.reshape(values.shape + (1,) * missing), shape)
+    except ValueError:
+        part = "first" if name in _FROM_THE_LEFT else "last"
+        raise InputError(
+            f"{name} has shape {values.shape}; give a scalar, [{axes}] = {shape}, or the {part} "
+            "of these axes"
+        ) from None
+    return _one_symbol_if_alike(values) if "symbol" in axes else values
+
+
+def _one_symbol_if_alike(values: np.ndarray) -> np.ndarray:
+    first = values[..., :1, :]
+    return first if values.shape[-2] == 1 or (values == first).all() else values

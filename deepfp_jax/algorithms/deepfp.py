@@ -6,15 +6,16 @@ Each layer has its own complex-valued MLP: two hidden layers, ReLU on both parts
 Nothing of size N_t x N_t is formed. Iterations past the last layer are FastFP steps.
 
 `features="paper"` feeds the flattened V and G, and reads the output as 1 / lambda, as the
-authors' program does. `features="scaled"` feeds V / |V| and G / |G|, damped; log |V|, log |G| and
-their cosine; and log |G| and the cosine of the whole cell, whose users share one budget. It steps
-by 0.2 exp(output) / |G|. Fewer antennas or streams are padded with zeros.
+authors' program does. `features="paper-lambda"` feeds the same, reads the output's magnitude as
+lambda, and starts from weights that estimate |G|. `features="scaled"` feeds V / |V| and G / |G|,
+damped; log |V|, log |G| and their cosine; and log |G| and the cosine of the whole cell, whose users
+share one budget. It steps by 0.2 exp(output) / |G|. Fewer antennas or streams are zero-padded.
 """
 
 from deepfp_jax.algorithms import fastfp
 from deepfp_jax.algorithms.base import Learned, Method, deferred
 
-FEATURES = ("scaled", "paper")
+FEATURES = ("scaled", "paper", "paper-lambda")
 
 METHOD = Method(
     fastfp.step,

@@ -1,8 +1,11 @@
 """One layer of DeepFP, and its complex-valued MLP."""
 
+import math
+
 import flax.linen as nn
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array, lax, random
 
 from deepfp_jax import linalg, updates
 from deepfp_jax.algorithms.base import Architecture
@@ -13,15 +16,21 @@ _PAPER_FIRST_STEP = 0.1
 _NEGLIGIBLE_ENERGY = 1e-20
 # Single entries of V and G say little about the step; undamped, their noise drowns the scalars.
 _VECTOR_DAMPING = 0.05
+# Adam moves all weights alike. In this unit the hidden ones of `NormMLP` move more slowly.
+_HIDDEN_UNIT = 0.05
+_PROJECTION = 1 / 8
+_LEAST_LAMBDA = 1e-6
 
 
 class ComplexDense(nn.Module):
     width: int
     variance: float = 1.0
+    first_kernel: nn.initializers.Initializer | None = None
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
-        initialiser = nn.initializers.variance_scaling(self.variance, "fan_in", "normal")
+        usual = nn.initializers.variance_scaling(self.variance, "fan_in", "normal")
+        initialiser = self.first_kernel or usual
         kernel = self.param("kernel", initialiser, (x.shape[-1], self.width), jnp.complex64)
         bias = self.param("bias", nn.initializers.zeros, (self.width,), jnp.complex64)
         return linalg.matmul(x, kernel) + bias
@@ -42,6 +51,29 @@ class ComplexMLP(nn.Module):
         for _ in range(2):
             x = complex_relu(ComplexDense(self.hidden, variance=2.0)(x))
         return ComplexDense(1, variance=0.0)(x).real.reshape(features.shape[:-1])
+
+
+class NormMLP(nn.Module):
+    """The layers of `ComplexMLP`, with first weights that map [V, G] to about |G| / `_BASE_STEP`.
+
+    Either part of a random projection of G has a rectified mean of |G| / (2 sqrt(pi)).
+    """
+
+    hidden: int
+
+    @nn.compact
+    def __call__(self, features: Array) -> Array:
+        def project(key: Array, shape: tuple[int, int], dtype: type) -> Array:
+            kernel = random.normal(key, shape, dtype) * _PROJECTION / _HIDDEN_UNIT
+            return kernel.at[: shape[0] // 2].set(0)
+
+        passing = nn.initializers.constant(np.eye(self.hidden) / _HIDDEN_UNIT)
+        gain = math.sqrt(math.pi) / (self.hidden * _PROJECTION * _BASE_STEP)
+        both_parts = nn.initializers.constant((1 - 1j) * gain)
+        x = features.reshape(-1, features.shape[-1])
+        for first in (project, passing):
+            x = complex_relu(_HIDDEN_UNIT * ComplexDense(self.hidden, first_kernel=first)(x))
+        return ComplexDense(1, first_kernel=both_parts)(x).real.reshape(features.shape[:-1])
 
 
 def flatten(architecture: Architecture, beams: Beams) -> Array:
@@ -79,7 +111,8 @@ class Layer(nn.Module):
     architecture: Architecture
 
     def setup(self) -> None:
-        self.mlp = ComplexMLP(self.architecture.hidden)
+        network = NormMLP if self.architecture.features == "paper-lambda" else ComplexMLP
+        self.mlp = network(self.architecture.hidden)
 
     def __call__(self, network: Network, point: Point, memory: None) -> tuple[Beams, None]:
         direction = updates.ascent_direction(network, point)
@@ -88,8 +121,11 @@ class Layer(nn.Module):
 
     def step_size(self, beams: Beams, direction: Beams) -> Array:
         """1 / lambda for every user."""
+        if self.architecture.features == "scaled":
+            features, per_g = scaled_features(self.architecture, beams, direction)
+            return _BASE_STEP * jnp.exp(jnp.minimum(self.mlp(features), 10)) * per_g
+        parts = [flatten(self.architecture, x) for x in (beams, direction)]
+        output = self.mlp(jnp.concatenate(parts, axis=-1))
         if self.architecture.features == "paper":
-            parts = [flatten(self.architecture, x) for x in (beams, direction)]
-            return _PAPER_FIRST_STEP + self.mlp(jnp.concatenate(parts, axis=-1))
-        features, per_g = scaled_features(self.architecture, beams, direction)
-        return _BASE_STEP * jnp.exp(jnp.minimum(self.mlp(features), 10)) * per_g
+            return _PAPER_FIRST_STEP + output
+        return 1 / jnp.maximum(abs(output), _LEAST_LAMBDA)

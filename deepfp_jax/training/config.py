@@ -36,8 +36,9 @@ class TrainConfig:
     """Unfolded layers."""
     hidden: int | None = None
     """Width of the hidden layers."""
-    features: Literal["scaled", "paper"] | None = None
-    """deepfp's input: normalised (default), or the paper's literal V and G."""
+    features: Literal["scaled", "paper", "paper-lambda"] | None = None
+    """deepfp's input: normalised (default), or the paper's literal V and G, with the step or
+    (paper-lambda) lambda as its output."""
     init_from: str | None = None
     """Start from the weights of a run or model file, or from `shipped`."""
     labels: int | None = None

@@ -18,7 +18,7 @@ from deepfp_jax.system import locks, storage
 from deepfp_jax.system.processes import is_main_process
 
 FORMAT_VERSION = 3  # It added joint transmission.
-# Version 2 added these, several files, and levels that are not one plain number.
+# Version 2 added these, several files, paper-lambda, and levels that are not one plain number.
 _ADDED_IN_2 = ("conjugate", "pick_users")
 _ONCE_NUMBERS = ("power", "noise", "power_dbm", "noise_dbm")
 SETTINGS, MODEL, METRICS, CURVE = _FILES = ("run.json", "model.npz", "metrics.csv", "curve.png")
@@ -94,6 +94,7 @@ def _version_of(config: dict[str, Any]) -> int:
     if "cluster" in config or config.get("scenario") == "cell-free":
         return FORMAT_VERSION
     is_new = isinstance(config.get("data"), list) or any(name in config for name in _ADDED_IN_2)
+    is_new |= config.get("features") == "paper-lambda"
     return 2 if is_new or any(isinstance(config.get(n), str) for n in _ONCE_NUMBERS) else 1
 
 

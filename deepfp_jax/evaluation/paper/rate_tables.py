@@ -1,5 +1,6 @@
 """Tables II to VIII, with their histograms and CDFs."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -89,15 +90,20 @@ def table_7(lab: Lab) -> Section:
 
 
 def table_8(lab: Lab) -> Section:
+    flat = {"path_loss_db": 0.0, "path_loss_slope_db": 0.0, "shadowing_db": 0.0}
+    setting = {"cells": 1, "fading": "rayleigh", "noise_dbm": -110.0} | flat
     return _sweep(
         lab,
         "VIII: Rayleigh fading",
-        "The paper does not give this set-up. Our reading: the seven cells of Table III with "
-        "Rayleigh fading and no shadowing, its power column as dBm, and the shipped model. The "
-        "paper's rates hardly depend on power and ours do, so its set-up is not this one.",
+        "The paper does not give this set-up. Its rates hardly depend on power, as happens where "
+        "FastFP stalls at very high SNR. Our reading: one cell of unit-variance Rayleigh fading "
+        "with no path loss, in double precision, and the shipped one-cell model. The noise, "
+        "-110 dB in the unit of the power column, is **fitted by us** to the paper's FastFP rates "
+        "(56.7 at 0 dB to 76.2 at 40 dB), so their agreement is no test.",
         published.TABLE_VIII,
-        lambda power: {"power_dbm": power, "fading": "rayleigh", "shadowing_db": 0.0},
+        lambda power: {"power_dbm": power} | setting,
         shown=("power_dbm",),
+        precision="double",
     )[0]
 
 
@@ -147,9 +153,11 @@ def _sweep(
     model: Model | None = None,
     shown: tuple[str, ...] = (),
     timed: bool = False,
+    precision: str | None = None,
 ) -> tuple[Section, dict[Any, list[Measured]]]:
     section = Section(f"Table {title}", f"{method} {lab.budget.samples} test problems a row.", [])
     entries = [Entry("deepfp", model=model), *YARDSTICKS, Entry("deepfp-plus")]
+    entries = [dataclasses.replace(entry, precision=precision) for entry in entries]
     by_row = {}
     for key in lab.some(paper):
         values, (rate, percent) = settings(key), paper[key]

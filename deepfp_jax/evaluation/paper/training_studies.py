@@ -11,6 +11,8 @@ from deepfp_jax.system.plotting import figure
 from deepfp_jax.training.loop import Outcome
 from deepfp_jax.training.shipped import RECIPES
 
+_LITERAL = ("paper", "paper-lambda")
+
 
 def learning_rate(lab: Lab) -> Section:
     return _curves(lab, "learning_rate", lab.some((0.005, 0.0005, 0.05)), "step")[0]
@@ -62,18 +64,20 @@ def features(lab: Lab) -> Section:
     quick = lab.budget.rows is not None
     section = Section(
         "The paper's literal input",
-        "`--features paper` against the shipped `--features scaled`, "
-        + ("after a few steps." if quick else "both trained for the same steps.")
+        "`--features paper` outputs the step, as the authors' program does. `paper-lambda` has the "
+        "same input and outputs lambda, as the text does, from first weights that estimate the "
+        "norm of G. `scaled` is the shipped model, with our input. "
+        + ("After a few steps." if quick else "All are trained for the same steps.")
         + f" {lab.budget.main_samples} test problems.",
         [],
     )
     for cells in lab.some((1, 7)):
         short = {"cells": cells, "steps": lab.budget.model_steps}
         recipe = short if quick else RECIPES[models.learned_part("deepfp").shipped(cells)]
-        literal = lab.train(features="paper", **recipe).model
-        entries = [Entry("deepfp", model=literal), Entry("deepfp"), *YARDSTICKS]
+        literal = [Entry("deepfp", model=lab.train(features=x, **recipe).model) for x in _LITERAL]
+        entries = [*literal, Entry("deepfp"), *YARDSTICKS]
         rows = tables.summarise(lab.measure(entries, lab.budget.main_samples, True, cells=cells))
-        for name, row in zip(("paper", "scaled"), rows, strict=False):
+        for name, row in zip((*_LITERAL, "scaled"), rows, strict=False):
             section.data.append({"cells": cells, "features": name} | row)
             section.table.append(
                 {

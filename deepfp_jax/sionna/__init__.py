@@ -10,6 +10,7 @@ except ImportError as error:
     ) from None
 
 from deepfp_jax.sionna.blocks import DeepFPPrecodedChannel, DeepFPPrecoder
+from deepfp_jax.sionna.selection import StreamSelector
 from deepfp_jax.sionna.sinr import LMMSESINR
 
-__all__ = ["LMMSESINR", "DeepFPPrecodedChannel", "DeepFPPrecoder"]
+__all__ = ["LMMSESINR", "DeepFPPrecodedChannel", "DeepFPPrecoder", "StreamSelector"]

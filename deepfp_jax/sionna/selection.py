@@ -1,0 +1,66 @@
+"""Which of a user's resources and streams its one codeword should use."""
+
+import torch
+from sionna.phy import Block
+from sionna.phy.nr.utils import decode_mcs_index
+from sionna.sys import EESM, PHYAbstraction
+
+from deepfp_jax.errors import InputError
+
+_DOWNLINK = 1  # Sionna's `mcs_category`
+_CODE_BLOCK_BITS = 4000  # The thresholds hardly depend on it.
+
+
+class StreamSelector(Block):
+    """Leaves out the weak streams and subcarriers that would cost a codeword more than they carry.
+
+    A rate adds up over resources, but one codeword has one modulation and code, which its weakest
+    resources decide. For each user this block finds the number of strongest resources, and the MCS,
+    that carry the most bits by Sionna's EESM. It serves any precoder.
+
+    Args:
+      phy_abstraction: gives the SINR that each downlink MCS needs.
+      mcs_table_index: as in Sionna; 2 goes up to 256-QAM.
+      bler_target: as in Sionna's link adaptation.
+    """
+
+    def __init__(
+        self, phy_abstraction: PHYAbstraction, mcs_table_index: int = 2, bler_target: float = 0.1
+    ) -> None:
+        super().__init__(precision=phy_abstraction.precision, device=phy_abstraction.device)
+        betas = EESM().beta_table["index"].get(mcs_table_index)
+        if betas is None or not 0 < bler_target < 1:
+            raise InputError(
+                f"mcs_table_index is {mcs_table_index} and bler_target {bler_target}; give a table "
+                "that Sionna's EESM covers, 1 or 2, and a target between 0 and 1"
+            )
+        mcs = torch.arange(len(betas), device=self.device)
+        snr = torch.logspace(-1.5, 3, 451, dtype=self.dtype, device=self.device)
+        mcs_by_snr, snr_by_mcs = torch.broadcast_tensors(mcs[:, None], snr)
+        bler = phy_abstraction.get_bler(
+            mcs_by_snr, mcs_table_index, _DOWNLINK, _CODE_BLOCK_BITS, snr_by_mcs
+        )
+        order, code_rate = decode_mcs_index(mcs, mcs_table_index, False, device=self.device)
+        self._needs = snr_by_mcs.where(bler <= bler_target, torch.inf).amin(-1, keepdim=True)
+        self._bits = (order * code_rate)[:, None]
+        self._betas = torch.tensor(betas, dtype=self.dtype, device=self.device)[:, None]
+
+    def call(
+        self, sinr: torch.Tensor, offset_db: torch.Tensor | float = 0.0
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """What to send on, shaped like `sinr`, and its effective SINR `[batch, rx]`.
+
+        A user that no MCS reaches keeps its best resource, so that link adaptation hears of it.
+
+        Args:
+          sinr: as predicted, `[batch, symbol, subcarrier, rx, stream]`.
+          offset_db: the margin of outer-loop link adaptation, `[batch, rx]`.
+        """
+        falling = sinr.movedim(-2, -4).flatten(-3).sort(descending=True).values[..., None, :]
+        counts = torch.arange(1, falling.shape[-1] + 1, dtype=self.dtype, device=self.device)
+        effective = self._betas * (counts.log() - (-falling / self._betas).logcumsumexp(-1))
+        margin = 10 ** (torch.as_tensor(offset_db, device=self.device)[..., None, None] / 10)
+        decodes = (effective >= margin * self._needs) & (falling > 0)
+        best = (decodes * self._bits * counts).flatten(-2).argmax(-1, keepdim=True)
+        weakest = falling[..., 0, :].gather(-1, best % len(counts))[..., None, None, :, :]
+        return (sinr >= weakest) & (sinr > 0), effective.flatten(-2).gather(-1, best)[..., 0]

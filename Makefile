@@ -7,7 +7,7 @@ NATIVE := $(wildcard deepfp_jax/linalg/native/*.cc deepfp_jax/linalg/native/*.h)
 TWIN_TESTS := tests/test_updates.py tests/test_multipliers.py tests/algorithms/test_equations.py \
 	tests/algorithms/test_methods.py -k "not test_methods or finite_and_feasible and usual"
 
-.PHONY: evaluate test lint sanitise benchmark
+.PHONY: evaluate test test-sionna lint docs check-install sanitise benchmark
 
 evaluate: $(VENV)/.installed
 	$(BIN)/python evaluate.py --cells 7
@@ -15,6 +15,18 @@ evaluate: $(VENV)/.installed
 test: $(VENV)/.installed
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 	DEEPFP_KERNELS=off $(BIN)/python -m pytest -q -n 2 --dist worksteal $(TWIN_TESTS)
+
+test-sionna: $(VENV)/.sionna
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal tests/sionna
+
+# The pages link to the README and the examples, so the site's source has the checkout's layout.
+docs: $(VENV)/.installed
+	rm -rf build/pages && mkdir -p build/pages
+	cp -R README.md CONTRIBUTING.md docs examples build/pages
+	$(BIN)/mkdocs build --strict
+
+check-install:
+	.ci/install $(PYTHON)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
@@ -33,5 +45,9 @@ benchmark: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml setup.py constraints.txt $(NATIVE)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[dev]'
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[dev,docs]'
+	touch $@
+
+$(VENV)/.sionna: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet -c constraints.txt sionna-no-rt
 	touch $@

@@ -41,6 +41,8 @@ CARRIER_HZ, BLOCK_HZ, ELEMENTS_PER_BLOCK = 3.5e9, 360e3, 12 * 12
 POWER, NOISE = 40.0, 10**-12.2  # W over 20 MHz: 46 dBm, and -92 dBm
 MCS = {"mcs_table_index": 2, "mcs_category": 1}  # the downlink's, up to 256-QAM
 HOPS = 5
+LEAST_MEAN = 0.15  # It bounds the weight of a user that nothing reaches.
+FAIRNESS = 1.3  # The weights' power for DeepFP: weak users decode less than their rate promises.
 
 users = torch.arange(SECTORS * flags.users)
 serving = users // flags.users
@@ -98,7 +100,7 @@ def deepfp(subband: int) -> Precoder:
     block = DeepFPPrecodedChannel(grid, streams, subband=subband)
 
     def precode(now: Channel, weights: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        power = POWER / streams.num_streams_per_tx
+        power, weights = POWER / streams.num_streams_per_tx, weights**FAIRNESS
         h_eff = block(now.h, power, now.h_hat, no=NOISE, weights=weights, csi_error=now.error)
         if now.error is None:
             return h_eff, h_eff
@@ -139,7 +141,7 @@ def simulate(hops: list[Channel], precode: Precoder, slots: int) -> Result:
     average, harq, history = torch.ones(len(users)), None, []
     for slot in range(slots):
         now, start = hops[slot * HOPS // slots], time.perf_counter()
-        h_eff, expected = precode(now, 1 / (average + 0.01))
+        h_eff, expected = precode(now, 1 / (average + LEAST_MEAN))
         seconds = time.perf_counter() - start
 
         # Stations choose resources and MCS by what they know; the decoder meets the true channel.

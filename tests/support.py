@@ -3,6 +3,7 @@
 import contextlib
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -83,6 +84,20 @@ def deepfp(*arguments, limits="", **environment):
             yield process
         finally:
             process.kill()
+
+
+@contextlib.contextmanager
+def two_processes(*arguments, each=((), ())):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        flags = ("--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2)
+    with contextlib.ExitStack() as stack:
+        yield [
+            stack.enter_context(
+                deepfp(*arguments, *own, *flags, "--process-id", number, JAX_NUM_CPU_DEVICES=1)
+            )
+            for number, own in enumerate(each)
+        ]
 
 
 def ending(process):

@@ -1,7 +1,9 @@
-"""The examples in the docs run."""
+"""Every example in the docs runs. Those that need Sionna run in `tests/sionna/`."""
 
+import importlib.util
 import re
 import runpy
+import shlex
 import shutil
 import subprocess
 import sys
@@ -9,36 +11,103 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import io
 
 import deepfp_jax as dfp
+from benchmarks.__main__ import SECTIONS
 from deepfp_jax.algorithms import registry
-from tests.support import ROOT, channels
+from tests import pages
+from tests.support import ROOT, TINY_NETWORK, TINY_RUN, channels, ending, two_processes
+
+ADDING = "docs/adding-a-method.md"
+# Appended to the examples' commands, so that they take seconds.
+SHORT_RUN = (*TINY_RUN[len(TINY_NETWORK) :], "--steps", 10, "--validation-size", 2)
+SMALL_CELL_FREE = ("--access-points", 2, "--users", 2)
 
 
-def python_block(page):
-    return re.search(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)[1]
-
-
-def test_the_added_method_ascends_more_slowly_than_fastfp(tmp_path, monkeypatch):
-    (tmp_path / "fastfp_trace.py").write_text(python_block("docs/adding-a-method.md"))
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """Holds the files that the examples name, and the added method."""
+    monkeypatch.chdir(tmp_path)
+    h = 1e-5 * channels(batch=(20,), rx=1)
+    flat = h.reshape(20, 4, 2, 1, 4)  # batch user bs rx tx
+    np.save("channels.npy", h)
+    np.save("uma.npy", 0.1 * flat[:4].transpose(1, 3, 2, 4, 0)[None, ..., None, :])
+    io.savemat("channels.mat", {"H": flat[0].transpose(2, 3, 0, 1)})
+    io.savemat("h.mat", {"H": flat[0, :, :, 0].T})
+    (tmp_path / "fastfp_trace.py").write_text(pages.python(ADDING))
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setitem(registry.TABLE, "fastfp-trace", "fastfp_trace")
+    return tmp_path
+
+
+def shortened(words):
+    network = () if "--data" in words else SMALL_CELL_FREE if "cell-free" in words else TINY_NETWORK
+    if words[0] == "train":  # A model that goes on from another has that one's size.
+        return [*words, *network, *SHORT_RUN[4 * ("--init-from" in words) :]]
+    return [*words, *network, "--samples", 2] if words[0] in ("evaluate", "generate") else words
+
+
+@pytest.mark.parametrize("page", [page for page in pages.PAGES if pages.commands(page)])
+def test_commands(page, folder, cli):
+    for line in pages.commands(page):
+        program, *words = shlex.split(line, comments=True)
+        if program == "make":  # These install, or are the tests themselves.
+            subprocess.run(["make", "-n", *words], cwd=ROOT, check=True, capture_output=True)
+        elif program == "pip":  # `make check-install` runs it.
+            assert words == ["install", ".[sionna]"]
+        elif program == "python":
+            assert words == ["examples/sionna_system.py"], "only this one runs in tests/sionna"
+        elif "--coordinator" not in words:
+            assert program == "deepfp"
+            cli(*shortened(words))
+            assert "--out" not in words or Path(words[words.index("--out") + 1]).exists()
+
+
+def test_the_commands_for_two_hosts(tmp_path):
+    lines = [line for line in pages.commands("docs/training.md") if "--coordinator" in line]
+    each = [
+        shlex.split(line.replace("/shared", str(tmp_path)), comments=True)[1:] for line in lines
+    ]
+    with two_processes(each=[shortened(words) for words in each]) as pair:
+        assert [ending(process)[0] for process in pair] == [0, 0]
+    assert dfp.load_model(tmp_path / "run").architecture.method == "deepfp"
+
+
+@pytest.mark.parametrize("page", [p for p in pages.PAGES if pages.python(p) and p != ADDING])
+def test_python(page, folder):
+    exec(pages.python(page), names := {})
+    assert (names["solution"].status == dfp.Status.OK).all()
+    assert (names["solution"].wsr > 1).all()
+
+
+def test_no_example_is_in_another_language():
+    assert {language for page in pages.PAGES for language, _ in pages.blocks(page)} == {
+        "python",
+        "sh",
+    }
+
+
+def test_the_benchmarks_that_figures_cite_exist():
+    cited = re.findall(
+        r"`python -m (benchmarks[.\w]*)([^`]*)`", "".join(map(pages.text, pages.PAGES))
+    )
+    assert len(cited) > 10
+    for module, words in cited:
+        assert importlib.util.find_spec(module)
+        assert module != "benchmarks" or set(words.split()) <= {*SECTIONS, "SECTION"}
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: deepfp_jax\.(\w+)$", pages.text("docs/reference.md"), re.M)
+    assert sorted(listed) == sorted(dfp.__all__)
+
+
+def test_the_added_method_ascends_more_slowly_than_fastfp(folder):
     problem = dfp.Problem(channels(batch=(2,)), 10.0, 1.0)
     added = dfp.solve(problem, "fastfp-trace", iterations=5, trace=True)
     assert (np.diff(added.trace) > 0).all()
     assert (added.wsr < dfp.solve(problem, "fastfp", trace=True).trace[:, 5]).all()
-
-
-def test_readme_example():
-    names = {"channels": 1e-5 * channels(batch=(2,))}
-    exec(python_block("README.md"), names)
-    assert (names["solution"].wsr > 1).all()
-
-
-def test_conditions_example():
-    names = {"channels": 1e-5 * channels(batch=(4,))}
-    exec(python_block("docs/conditions.md"), names)
-    assert names["solution"].status.tolist() == [dfp.Status.OK]
 
 
 def test_numpy_example():
@@ -62,5 +131,3 @@ def test_cell_free_tutorial(tmp_path, monkeypatch):
     cellular, clustered, full = (np.median(x) for x in names["rates"].values())
     assert cellular < clustered < full
     assert (tmp_path / "cdf.png").stat().st_size > 10_000
-    exec(python_block("docs/joint-transmission.md"), names := {"channels": names["channels"]})
-    assert names["solution"].rates.shape == (1, 40)

@@ -1,6 +1,10 @@
 """Imports point one way, and the import paths that the docs once gave still lead somewhere."""
 
 import ast
+import importlib
+import sys
+
+import pytest
 
 from deepfp_jax import factorisations, linalg, registry
 from deepfp_jax.algorithms import registry as table
@@ -86,3 +90,18 @@ def test_imports_point_one_way():
 def test_the_imports_of_older_method_files_work():
     assert registry.TABLE is table.TABLE
     assert factorisations.eigh is linalg.factorisations.eigh
+
+
+def test_only_the_sionna_package_imports_torch_or_sionna():
+    package = ROOT / "deepfp_jax"
+    outside = (path for path in package.rglob("*.py") if path.parent != package / "sionna")
+    heavy = ("torch", "sionna", "deepfp_jax.sionna")
+    assert [path for path in outside for name in imported(path) if name.startswith(heavy)] == []
+
+
+def test_without_the_extra_the_import_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sionna", None)
+    monkeypatch.setitem(sys.modules, "sionna.phy", None)
+    monkeypatch.delitem(sys.modules, "deepfp_jax.sionna", raising=False)
+    with pytest.raises(ImportError, match=r"pip install.*\[sionna\]"):
+        importlib.import_module("deepfp_jax.sionna")

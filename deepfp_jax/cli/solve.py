@@ -55,6 +55,8 @@ class Command:
     gcn-wmmse, mrt, zf, rzf or rzf-local."""
     seed: int = 0
     """Seeds the random starts."""
+    receivers: bool = False
+    """Rotate each user's streams for a linear receiver, and store the receivers and SINRs."""
     levels: LevelOptions = dataclasses.field(default_factory=LevelOptions)
     reading: FileOptions = dataclasses.field(default_factory=FileOptions)
     joint: JointOptions = dataclasses.field(default_factory=JointOptions)
@@ -83,10 +85,12 @@ class Command:
                     raise InputError(f"--out would replace the channels in {path}; choose another")
         file = open_with_options(self.file, self.levels, self.reading, self.conditions, self.joint)
         if self.out:
-            storage.require_room(self.out, results.largest_array_bytes(file, options))
+            storage.require_room(
+                self.out, results.largest_array_bytes(file, options, self.receivers)
+            )
         terminal.show(describe(file))
         with terminal.progress("solving") as advance:
-            solved = results.solve_file(file, method, self.seed, options, advance)
+            solved = results.solve_file(file, method, self.seed, options, advance, self.receivers)
         rates = solved["rates"].reshape(file.has_channel.shape)[file.has_channel]
         terminal.show(_summary(method, solved, user_rates.describe(rates, solved["rates"].size)))
         if self.out and is_main_process():

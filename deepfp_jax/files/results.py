@@ -10,6 +10,7 @@ import numpy as np
 from deepfp_jax import models
 from deepfp_jax.algorithms import registry
 from deepfp_jax.conditions import objectives
+from deepfp_jax.files import receivers
 from deepfp_jax.files.channel_file import ChannelFile
 from deepfp_jax.problem import Sizes
 from deepfp_jax.solving.api import own_share, solve
@@ -27,6 +28,7 @@ def solve_file(
     seed: int,
     options: dict[str, Any],
     observe: Callable[[int, int], None],
+    with_receivers: bool = False,
 ) -> dict[str, np.ndarray]:
     """The arrays of a result file, with its batch axes in front. `options` go to `solve`."""
     layout, share, results = file.layout, file.share, {}
@@ -38,19 +40,23 @@ def solve_file(
         flat, arguments = numbers.ravel(), options | file.rate_bounds(numbers)
         with own_share(int(flat[0]) - begin):
             solution = solve(problem, method, key=seed + (begin << 32), **arguments)
+        found = solution._asdict()
+        if with_receivers:
+            found |= receivers.per_problem(problem, solution.beamformers, layout)
+        by_user = ("rates", *receivers.NAMES) if with_receivers else ("rates",)
         part = {
             name: values.reshape(flat.size, *values.shape[numbers.ndim :])
-            for name, values in solution._asdict().items()
+            for name, values in found.items()
             if values is not None
         }
         if file.served_by is not None:
             if layout.flat_users:
-                part |= {name: part[name][:, 0] for name in ("beamformers", "rates")}
+                part |= {name: part[name][:, 0] for name in ("beamformers", *by_user)}
             part["served_by"] = file.served_by[flat].reshape(*part["rates"].shape, -1)
         elif layout.flat_users:
             placement = file.placement.of(flat)
+            part |= {name: placement.from_grid(part[name]) for name in by_user}
             part |= {
-                "rates": placement.from_grid(part["rates"]),
                 "user_beamformers": placement.from_grid(part["beamformers"]),
                 "serving": placement.cell,
                 "slot": placement.slot,
@@ -71,15 +77,19 @@ def solve_file(
     for name, x in (file.arrays | levels).items():
         core = x.shape[1:] if name.endswith("power") else users + x.shape[2:]
         results[name] = x.astype(float).reshape(-1, *core)
-    return {name: x.reshape(layout.batch_shape + x.shape[1:]) for name, x in results.items()}
+    results = {name: x.reshape(layout.batch_shape + x.shape[1:]) for name, x in results.items()}
+    return results | receivers.per_subcarrier(results, layout)
 
 
-def largest_array_bytes(file: ChannelFile, options: dict[str, Any]) -> int:
+def largest_array_bytes(
+    file: ChannelFile, options: dict[str, Any], with_receivers: bool = False
+) -> int:
     size = file.layout.size
     sizes = Sizes(file.placement.cells, file.placement.slots, size("rx"), size("tx"))
     if file.served_by is not None:
         sizes = sizes._replace(tx=size("bs") * size("tx"))
-    entries = sizes.cells * sizes.users * sizes.tx * choose_streams(options.get("streams"), sizes)
+    rows = max(sizes.tx, with_receivers * receivers.width(file.layout) * sizes.rx)
+    entries = sizes.cells * sizes.users * rows * choose_streams(options.get("streams"), sizes)
     return file.layout.problems * entries * (16 if options.get("precision") == "double" else 8)
 
 
@@ -108,7 +118,10 @@ def write(
         set(file.arrays) == {"weights"} and not file.layout.subband and "objective" not in options
     )
     plain &= not (
-        added or file.layout.picked or file.layout.conjugate or {"power", "noise"} & set(results)
+        added
+        or file.layout.picked
+        or file.layout.conjugate
+        or {"power", "noise", "sinr"} & set(results)
     )
     version = FORMAT_VERSION if "served_by" in results else _CONDITIONS_VERSION
     plain &= version < FORMAT_VERSION

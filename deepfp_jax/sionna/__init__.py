@@ -5,8 +5,8 @@ try:
     import torch  # noqa: F401
 except ImportError as error:
     raise ImportError(
-        f"deepfp_jax.sionna needs Sionna 2 and PyTorch ({error}); install them with "
-        "`pip install 'deepfp-jax[sionna]'`, or `pip install 'sionna-no-rt>=2'`"
+        f"deepfp_jax.sionna needs Sionna 2 and PyTorch ({error}); install the extra "
+        "with `pip install '.[sionna]'` in a checkout, or `pip install 'sionna-no-rt>=2.2'`"
     ) from None
 
 from deepfp_jax.sionna.blocks import DeepFPPrecodedChannel, DeepFPPrecoder

@@ -10,6 +10,7 @@ import deepfp_jax as dfp
 from benchmarks import numpy_methods, numpy_plus
 from deepfp_jax import models
 from deepfp_jax.algorithms import deepfp_plus_layer
+from deepfp_jax.algorithms.deepfp_layer import Layer
 from deepfp_jax.evaluation import compare
 from deepfp_jax.scenarios.hexagonal import PRESETS
 from deepfp_jax.sources.simulated import ScenarioSource
@@ -23,9 +24,10 @@ def program_text(method, tx):
     return jax.jit(lambda h: dfp.solve(dfp.Problem(h, 1.0, 1.0), method).wsr).lower(h).as_text()
 
 
-def test_deepfp_is_algorithm_3_with_zero_padding():
+@pytest.mark.parametrize("features", ["paper", "paper-lambda"])
+def test_deepfp_is_algorithm_3_with_zero_padding(features):
     shape = dataclasses.replace(
-        models.shipped_model("deepfp", 7).architecture, features="paper", layers=2, hidden=3, tx=6
+        models.shipped_model("deepfp", 7).architecture, features=features, layers=2, hidden=3, tx=6
     )
     params = jax.tree.map(
         lambda x: (0.2 * normal(x.size, *x.shape)).astype(x.dtype), models.initial_params(shape, 0)
@@ -41,9 +43,25 @@ def test_deepfp_is_algorithm_3_with_zero_padding():
         for depth in range(3):
             dense = params["mlp"][f"ComplexDense_{depth}"]
             x = x @ dense["kernel"][layer] + dense["bias"][layer]
+            x *= 0.05 if features == "paper-lambda" and depth < 2 else 1
             x = np.maximum(x.real, 0) + 1j * np.maximum(x.imag, 0) if depth < 2 else x.real
-        v = literal.scale(v + (0.1 + x[..., None]) * direction, 1.0)
+        step = 0.1 + x if features == "paper" else 1 / abs(x)
+        v = literal.scale(v + step[..., None] * direction, 1.0)
     np.testing.assert_allclose(found.beamformers, v, atol=1e-9)
+
+
+def test_paper_lambda_starts_with_a_step_of_fixed_length():
+    shape = dataclasses.replace(
+        models.shipped_model("deepfp", 7).architecture, features="paper-lambda", layers=1
+    )
+    params = jax.tree.map(lambda x: x[0], models.initial_params(shape, 0))
+    beams, direction = normal(0, 2, 1, 40, 2, 64).astype(np.complex64)
+    direction *= np.geomspace(1e-3, 1e3, 40)[:, None, None]
+    step = Layer(shape).apply({"params": params}, beams, direction, method="step_size")
+    length = step * np.linalg.norm(direction, axis=(-2, -1))
+    assert np.median(length) == pytest.approx(0.2, rel=0.1)
+    assert 0.12 < length.min() < length.max() < 0.35
+    assert models.format_version(shape) == 2
 
 
 @pytest.mark.parametrize(

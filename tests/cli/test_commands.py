@@ -33,6 +33,25 @@ def test_solve_writes_what_the_library_returns(folder, cli):
     assert "assumed to be native" in printed.err
 
 
+@pytest.mark.parametrize(
+    "settings", [{}, {"subband": 2}, {"subband": 2, "cluster": "all"}, {"subband": 9}]
+)
+def test_solve_stores_receivers_per_subcarrier_in_the_files_order_of_users(folder, cli, settings):
+    np.save("flat.npy", channels(batch=(5, 2)).reshape(5, 2, 4, 2, 2, 4)[:, :, [2, 0, 3, 1]])
+    settings = settings | {"layout": "freq batch user bs rx tx", "power": 10, "noise": 1}
+    flags = [word for name, value in settings.items() for word in (f"--{name}", value)]
+    cli("solve", "flat.npy", *flags, "--method", "rzf", "--receivers", "--out", "r.npz")
+    loaded, result = dfp.load_channels("flat.npy", **settings), np.load("r.npz")
+    wanted = dfp.separate_streams(loaded.problem, dfp.solve(loaded.problem, "rzf").beamformers)
+    place = loaded.serving[0, 0], loaded.slot[0, 0]
+    beamformers = result.get("user_beamformers", result["beamformers"])
+    for stored, values in zip(
+        (beamformers, result["receivers"], result["sinr"]), wanted, strict=True
+    ):
+        np.testing.assert_allclose(stored, values[:, :, *place], rtol=1e-3, atol=1e-4)
+    assert result["format_version"] == (3 if "cluster" in settings else 2)
+
+
 def test_an_implausible_snr_warns(folder, cli):
     printed = cli("solve", "h.npy", "--power-dbm", 20, "--noise-dbm", -80, "--method", "mrt")
     assert "mistake in units" in printed.err

@@ -1,32 +1,16 @@
 """Two real processes on loopback: they agree with one, and stop together."""
 
-import contextlib
 import signal
-import socket
 
 import chex
 import numpy as np
 import pytest
 
 import deepfp_jax as dfp
-from tests.support import TINY_RUN, channels, deepfp, ending, wait_until
+from tests.support import TINY_RUN, channels, ending, two_processes, wait_until
 
 TRAIN = ("train", *TINY_RUN, "--steps", 160, "--validate-every", 40, "--stage", "unsupervised")
 SOLVE = ("--power", 10, "--noise", 1, "--method", "rzf")
-
-
-@contextlib.contextmanager
-def two_processes(*arguments, each=((), ())):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        flags = ("--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2)
-    with contextlib.ExitStack() as stack:
-        yield [
-            stack.enter_context(
-                deepfp(*arguments, *flags, "--process-id", number, *own, JAX_NUM_CPU_DEVICES=1)
-            )
-            for number, own in enumerate(each)
-        ]
 
 
 def run_to_the_end(*arguments, **options):

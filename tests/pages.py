@@ -1,0 +1,31 @@
+"""The pages of the manual, and their examples."""
+
+import re
+
+from tests.support import ROOT
+
+PAGES = sorted(str(p.relative_to(ROOT)) for p in (*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")))
+
+
+def text(page):
+    return (ROOT / page).read_text(encoding="utf-8")
+
+
+def blocks(page):
+    """Each fenced block's language and code."""
+    return re.findall(r"^```(\w*)\n(.*?)^```", text(page), re.S | re.M)
+
+
+def needs_sionna(page, code):
+    return page == "docs/sionna.md" or ("import" in code and "sionna.phy" in code)
+
+
+def python(page, sionna=False):
+    """A page's blocks in order, since later ones use the names of earlier ones."""
+    found = (code for language, code in blocks(page) if language == "python")
+    return "".join(code for code in found if needs_sionna(page, code) == sionna)
+
+
+def commands(page):
+    code = "".join(code for language, code in blocks(page) if language == "sh")
+    return code.replace("\\\n", " ").splitlines()

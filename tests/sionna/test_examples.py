@@ -1,0 +1,46 @@
+"""The manual's examples that need Sionna."""
+
+import re
+import runpy
+import sys
+
+import numpy as np
+import pytest
+
+import deepfp_jax as dfp
+from deepfp_jax import sionna
+from tests import pages
+from tests.support import ROOT
+
+
+@pytest.mark.parametrize("page", [page for page in pages.PAGES if pages.python(page, sionna=True)])
+def test_python(page):
+    exec(pages.python(page, sionna=True), names := {})
+    assert names["h_eff"].shape == (1, 4, 2, 2, 4, 1, 12)
+    assert (names["precoder"].solution.wsr > 1).all()
+
+
+def test_the_reference_has_every_block():
+    listed = re.findall(r"^::: deepfp_jax\.sionna\.(\w+)$", pages.text("docs/reference.md"), re.M)
+    assert sorted(listed) == sorted(sionna.__all__)
+
+
+def test_the_system_simulation_decodes_more_than_rzf(tmp_path, monkeypatch, capsys):
+    small = ["--drops=2", "--slots=5", "--users=1", "--columns=1", f"--plot={tmp_path}/cdf.png"]
+    monkeypatch.setattr(sys, "argv", ["sionna_system.py", *small])
+    monkeypatch.setattr(dfp, "use_all_cores", lambda: None, raising=False)  # JAX has started.
+    names = runpy.run_path(str(ROOT / "examples" / "sionna_system.py"))
+    for runs in names["results"].values():
+        for theirs, ours in zip(runs["RZF"], runs["DeepFP"], strict=True):
+            assert 0 < theirs.bits.sum() < ours.bits.sum() < 21 * ours.shannon
+    assert capsys.readouterr().out.count("| Ratio |") == 2
+    assert (tmp_path / "cdf.png").stat().st_size > 10_000
+
+    # The same drop, saved as a file, is the same problem.
+    now = names["draw"](1)["Perfect channels"][0]
+    np.save(tmp_path / "h.npy", now.h.numpy())
+    levels = {"power": names["POWER"], "noise": names["NOISE"]}
+    loaded = dfp.load_channels(tmp_path / "h.npy", layout="sionna", serving="blocks", **levels)
+    block = sionna.DeepFPPrecodedChannel(names["grid"], names["streams"], method="rzf")
+    block(now.h, levels["power"] / 2, no=levels["noise"])
+    np.testing.assert_allclose(block.solution.wsr, dfp.solve(loaded.problem, "rzf").wsr, rtol=1e-4)

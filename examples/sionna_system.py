@@ -167,7 +167,7 @@ def simulate(hops: list[Channel], precode: Precoder, slots: int) -> Result:
 
 def tune(hops: list[Channel]) -> dict[str, float]:
     """Moves each of RZF's settings in turn, for as long as the sum of log rates rises."""
-    steps = {"second_stream_db": 5.0, "fairness": 0.25, "alpha_db": 5.0}
+    steps = {"second_stream_db": 10.0, "fairness": 0.25, "alpha_db": 5.0}
     best = {"second_stream_db": 25.0, "fairness": 0.5, "alpha_db": 0.0}
 
     def utility(settings: dict[str, float]) -> float:

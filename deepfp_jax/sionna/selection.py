@@ -9,6 +9,7 @@ from deepfp_jax.errors import InputError
 
 _DOWNLINK = 1  # Sionna's `mcs_category`
 _CODE_BLOCK_BITS = 4000  # The thresholds hardly depend on it.
+_FALLBACK_SHARE = 0.5
 
 
 class StreamSelector(Block):
@@ -50,7 +51,8 @@ class StreamSelector(Block):
     ) -> tuple[torch.Tensor, torch.Tensor]:
         """What to send on, shaped like `sinr`, and its effective SINR `[batch, rx]`.
 
-        A user that no MCS reaches keeps its best resource, so that link adaptation hears of it.
+        A user that no MCS reaches keeps the resources within 3 dB of its best, since the prediction
+        or the margin may be too cautious.
 
         Args:
           sinr: as predicted, `[batch, symbol, subcarrier, rx, stream]`.
@@ -61,6 +63,8 @@ class StreamSelector(Block):
         effective = self._betas * (counts.log() - (-falling / self._betas).logcumsumexp(-1))
         margin = 10 ** (torch.as_tensor(offset_db, device=self.device)[..., None, None] / 10)
         decodes = (effective >= margin * self._needs) & (falling > 0)
-        best = (decodes * self._bits * counts).flatten(-2).argmax(-1, keepdim=True)
+        most, best = (decodes * self._bits * counts).flatten(-2).max(-1, keepdim=True)
+        near_best = (falling >= _FALLBACK_SHARE * falling[..., :1]).sum(-1)
+        best = best.where(most > 0, near_best - 1)
         weakest = falling[..., 0, :].gather(-1, best % len(counts))[..., None, None, :, :]
         return (sinr >= weakest) & (sinr > 0), effective.flatten(-2).gather(-1, best)[..., 0]

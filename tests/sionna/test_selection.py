@@ -23,17 +23,17 @@ def from_db(*users):
 
 def test_it_keeps_what_is_worth_sending(phy):
     off = -np.inf
-    sinr = from_db([[20, 20]] * 2, [[24, -5]] * 2, [[-20, -25], [-30, off]], [[off, off]] * 2)
+    sinr = from_db([[20, 20]] * 2, [[24, -5]] * 2, [[-20, -25], [-20, off]], [[off, off]] * 2)
     is_used, sinr_eff = StreamSelector(phy)(sinr)
     by_user = is_used[0, 0].transpose(0, 1).flatten(1).tolist()
-    assert by_user == [[1, 1, 1, 1], [1, 0, 1, 0], [1, 0, 0, 0], [0, 0, 0, 0]]
+    assert by_user == [[1, 1, 1, 1], [1, 0, 1, 0], [1, 0, 1, 0], [0, 0, 0, 0]]
     np.testing.assert_allclose(sinr_eff[0], [100, 10**2.4, 0.01, 0], rtol=1e-3)
 
 
 def test_a_margin_can_cost_a_user_its_weaker_stream(phy):
     sinr, select = from_db([[4, 1]]), StreamSelector(phy)
     assert select(sinr)[0].sum() == 2
-    assert select(sinr, torch.tensor([[5.0]]))[0].sum() == 1
+    assert select(sinr, torch.tensor([[4.5]]))[0].sum() == 1
 
 
 def test_sionna_decodes_more_of_uneven_streams_with_it(phy):

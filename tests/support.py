@@ -94,7 +94,7 @@ def two_processes(*arguments, each=((), ())):
     with contextlib.ExitStack() as stack:
         yield [
             stack.enter_context(
-                deepfp(*arguments, *own, *flags, "--process-id", number, JAX_NUM_CPU_DEVICES=1)
+                deepfp(*arguments, *flags, "--process-id", number, *own, JAX_NUM_CPU_DEVICES=1)
             )
             for number, own in enumerate(each)
         ]

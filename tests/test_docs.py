@@ -66,10 +66,9 @@ def test_commands(page, folder, cli):
 
 def test_the_commands_for_two_hosts(tmp_path):
     lines = [line for line in pages.commands("docs/training.md") if "--coordinator" in line]
-    each = [
-        shlex.split(line.replace("/shared", str(tmp_path)), comments=True)[1:] for line in lines
-    ]
-    with two_processes(each=[shortened(words) for words in each]) as pair:
+    first, second = (shlex.split(x.replace("/shared", str(tmp_path)), comments=True) for x in lines)
+    assert (first[:-1], first[-1], second[-1]) == (second[:-1], "0", "1")
+    with two_processes(*shortened(first[1:])) as pair:  # Its later flags name this machine.
         assert [ending(process)[0] for process in pair] == [0, 0]
     assert dfp.load_model(tmp_path / "run").architecture.method == "deepfp"
 

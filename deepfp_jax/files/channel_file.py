@@ -70,7 +70,7 @@ class ChannelFile:
         found = stored_channels.conjugated(stored_channels.picked(found, pick_users), conjugate)
         self.name, self.layout = found.name, found.layout.in_subbands(subband)
         shape = self.layout
-        antennas = (shape.size("rx"), shape.size("tx"), min(subband or 1, shape.size("freq")))
+        antennas = (shape.size("rx"), shape.size("tx"), shape.longest_subband)
         cure = "choose some users with --pick-users" if shape.flat_users else "split the network"
         require_size(shape.users, shape.size("bs"), *antennas, cure)
         self.share = processes.share_of(shape.problems) if shared else range(shape.problems)

@@ -73,6 +73,10 @@ class Layout:
         left = self.size("freq") - np.arange(0, self.size("freq"), self.subband)
         return np.resize(np.minimum(left, self.subband), self.problems)
 
+    @property
+    def longest_subband(self) -> int:
+        return min(self.subband or 1, self.size("freq"))
+
     def in_subbands(self, subband: int | None) -> "Layout":
         if subband is None:
             return self

@@ -12,10 +12,6 @@ _OWN_AXES = {"receivers": 2, "sinr": 1}
 NAMES = tuple(_OWN_AXES)
 
 
-def width(layout: Layout) -> int:
-    return min(layout.subband or 1, layout.size("freq"))
-
-
 def per_problem(problem: Problem, beamformers: Values, layout: Layout) -> dict[str, np.ndarray]:
     """The rotated beamformers, and the rest with a subband's subcarriers after the user axis."""
     found = {
@@ -24,8 +20,8 @@ def per_problem(problem: Problem, beamformers: Values, layout: Layout) -> dict[s
     if layout.subband:
         for name in NAMES:
             bands, subcarriers, *core = found[name].shape
-            padding = [(0, 0), (0, -subcarriers % width(layout)), *[(0, 0)] * len(core)]
-            whole = np.pad(found[name], padding).reshape(bands, -1, width(layout), *core)
+            padding = [(0, 0), (0, -subcarriers % layout.longest_subband), *[(0, 0)] * len(core)]
+            whole = np.pad(found[name], padding).reshape(bands, -1, layout.longest_subband, *core)
             found[name] = np.moveaxis(whole, 2, 4)
     return found
 

@@ -88,7 +88,7 @@ def largest_array_bytes(
     sizes = Sizes(file.placement.cells, file.placement.slots, size("rx"), size("tx"))
     if file.served_by is not None:
         sizes = sizes._replace(tx=size("bs") * size("tx"))
-    rows = max(sizes.tx, with_receivers * receivers.width(file.layout) * sizes.rx)
+    rows = max(sizes.tx, with_receivers * file.layout.longest_subband * sizes.rx)
     entries = sizes.cells * sizes.users * rows * choose_streams(options.get("streams"), sizes)
     return file.layout.problems * entries * (16 if options.get("precision") == "double" else 8)
 

@@ -15,11 +15,9 @@ from deepfp_jax.arguments import as_array, require_finite
 from deepfp_jax.conditions import objectives
 from deepfp_jax.errors import InputError, require_choice, require_count, warn
 from deepfp_jax.sionna.precoding import solve_slot
-from deepfp_jax.sionna.slot import Grid, Slot
+from deepfp_jax.sionna.slot import KEYWORDS, Grid, Slot
 from deepfp_jax.solution import Solution
 from deepfp_jax.solving.planning import ModelLike
-
-_PER_SLOT = ("no", "weights", "csi_error", "antenna_power", "min_rate", "max_rate")
 
 
 class DeepFPPrecodedChannel(PrecodedChannel):
@@ -215,7 +213,7 @@ class DeepFPPrecoder(Block):
 
 def _given(arrays: dict[str, Any]) -> dict[str, Any]:
     for name in arrays:
-        require_choice("argument", name, _PER_SLOT)
+        require_choice("argument", name, KEYWORDS)
     return {name.lower(): _as_numpy(x) for name, x in arrays.items() if x is not None}
 
 

@@ -15,9 +15,7 @@ from deepfp_jax.solving.api import rates, separate_streams, solve
 def solve_slot(slot: Slot, options: dict[str, Any]) -> Solution:
     """For all users and streams of the slot. `options` go to `solve`."""
     problem, streams = slot.problem(), max(int(slot.ranks.max()), 1)
-    floors = slot.by_user("min_rate")
-    floors = None if floors is None else floors * (slot.ranks > 0)
-    options = options | {"min_rate": floors, "max_rate": slot.by_user("max_rate")}
+    options = options | {name: slot.by_user(name) for name in ("min_rate", "max_rate")}
     # Users with fewer streams than others, or with a receiver in common, need a start of their own.
     # A stream that starts at zero stays there.
     is_uneven = slot.shares_receivers or ((slot.ranks > 0) & (slot.ranks < streams)).any()

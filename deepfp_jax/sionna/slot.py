@@ -24,6 +24,7 @@ _FROM_THE_RIGHT = {
     "csi_error": "batch, rx, tx",
     "antenna_power": "batch, tx, tx_ant",
 }
+KEYWORDS = ("no", *_FROM_THE_RIGHT)
 
 
 class Grid(NamedTuple):

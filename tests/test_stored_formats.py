@@ -16,6 +16,7 @@ from deepfp_jax.evaluation import compare
 from deepfp_jax.evaluation.paper import report
 from deepfp_jax.evaluation.paper.lab import BUDGETS, Claim, Section
 from deepfp_jax.sources.options import as_flags, with_values
+from deepfp_jax.training import run_folder
 from deepfp_jax.training.config import TrainConfig, resolve
 from deepfp_jax.training.shipped import RECIPES
 from tests.support import FIXTURES, ROOT
@@ -154,3 +155,33 @@ def test_shipped_models_are_whole_small_and_name_their_command():
             command = resolve(with_values(TrainConfig(), RECIPES[name])).command()
             assert dfp.load_model(folder / f"{name}.npz").command == command
             assert f"--method {method} " in command
+
+
+def test_a_literal_model_v2_gives_the_answers_that_it_gave():
+    problem = dfp.load_channels(FIXTURES / "channels-v1.npz").problem
+    found = dfp.solve(problem, "deepfp", model=FIXTURES / "lambda-model-v2.npz", init="matched")
+    stored = io.loadmat(FIXTURES / "receivers-result-v2.mat")
+    assert stored["format_version"] == 2
+    for name, values in dfp.separate_streams(problem, found.beamformers)._asdict().items():
+        np.testing.assert_allclose(values, stored[name], atol=1e-3 * abs(stored[name]).max())
+
+
+def test_channels_and_results_v3_agree():
+    channels = dfp.load_channels(FIXTURES / "channels-v3.npz")
+    found = dfp.solve(channels.problem, "rzf")
+    for result in (np.load(FIXTURES / "result-v3.npz"), io.loadmat(FIXTURES / "result-v3.mat")):
+        assert result["format_version"] == 3
+        np.testing.assert_array_equal(
+            channels.in_file_order(channels.problem.served_by), result["served_by"]
+        )
+        for name in ("beamformers", "rates"):
+            in_order = channels.in_file_order(getattr(found, name))
+            np.testing.assert_allclose(in_order, result[name], atol=1e-3)
+
+
+@pytest.mark.parametrize("run", sorted(path.name for path in FIXTURES.glob("*run-v*")))
+def test_every_stored_run_opens_with_its_settings(run):
+    stored = run_folder.read_settings(FIXTURES / run)
+    model = dfp.load_model(FIXTURES / run)
+    assert vars(model.architecture) == stored["architecture"]
+    assert with_values(TrainConfig(), stored["config"]).command() == model.command

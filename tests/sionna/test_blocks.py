@@ -7,6 +7,7 @@ from sionna.phy import channel, config, mapping, mimo, ofdm
 
 import deepfp_jax as dfp
 from deepfp_jax.sionna import LMMSESINR, DeepFPPrecodedChannel, DeepFPPrecoder
+from tests import test_releases
 from tests.support import compilations, normal
 
 NO, SYMBOLS, FFT, USED = 1e-13, 2, 8, [1, 2, 3, 5, 6]
@@ -269,3 +270,8 @@ def test_bad_input_is_named(settings, arguments, words):
     arguments = {"h": links(), "tx_power": 1.0, "no": NO} | arguments
     with pytest.raises(dfp.InputError, match=words):
         DeepFPPrecodedChannel(*layout(), **settings)(**arguments)
+
+
+@pytest.mark.parametrize("name", test_releases.SIONNA)
+def test_every_documented_block_takes_its_arguments(name):
+    test_releases.assert_still_offered(name)

@@ -2,6 +2,7 @@
 
 import importlib.util
 import platform
+import sysconfig
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -11,6 +12,8 @@ FLAGS = ["-std=c++17", "-O2", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-
 BUILDS: dict[str, list[str]] = {"portable": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     BUILDS |= {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512vl", "-mfma"]}
+# The kernels use nothing of Python, so one wheel serves all its versions that have a stable ABI.
+HAS_STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 
 def extensions() -> list[Extension]:
@@ -25,11 +28,13 @@ def extensions() -> list[Extension]:
             extra_compile_args=[*FLAGS, *flags, f"-isystem{Path(jaxlib.origin).parent}/include"],
             language="c++",
             optional=True,  # Without a compiler, the twins in JAX serve.
-            py_limited_api=True,
+            py_limited_api=HAS_STABLE_ABI,
         )
         for name, flags in BUILDS.items()
     ]
 
 
-# The kernels use nothing of Python, so one wheel serves all its versions.
-setup(ext_modules=extensions(), options={"bdist_wheel": {"py_limited_api": "cp311"}})
+setup(
+    ext_modules=extensions(),
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if HAS_STABLE_ABI else {},
+)

@@ -4,10 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-import tyro
-
 import deepfp_jax as dfp
-from benchmarks import files, joint, processes, profile, speed
+from benchmarks import command, files, joint, processes, profile, speed
 from deepfp_jax.evaluation.plots import colour
 from deepfp_jax.linalg.native import library
 from deepfp_jax.system import machine, plotting, storage, terminal
@@ -66,4 +64,4 @@ def main(
 
 
 if __name__ == "__main__":
-    tyro.cli(main)
+    command.run(main)

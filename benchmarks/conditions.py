@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tyro
 
 import deepfp_jax as dfp
-from benchmarks import shares
+from benchmarks import command, shares
 from benchmarks.problems import sionna_problems
 from deepfp_jax.evaluation import tables
 from deepfp_jax.evaluation.timing import race
@@ -101,4 +100,4 @@ def main(file: Path, /, out: Path = Path("results/benchmarks")) -> None:
 
 
 if __name__ == "__main__":
-    tyro.cli(main)
+    command.run(main)

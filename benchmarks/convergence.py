@@ -3,10 +3,9 @@
 from pathlib import Path
 
 import numpy as np
-import tyro
 
 import deepfp_jax as dfp
-from benchmarks import shares
+from benchmarks import command, shares
 from benchmarks.problems import sionna_problems
 from deepfp_jax.evaluation import tables
 from deepfp_jax.sources.base import Case
@@ -42,4 +41,4 @@ def main(
 
 
 if __name__ == "__main__":
-    tyro.cli(main)
+    command.run(main)

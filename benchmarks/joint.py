@@ -9,7 +9,7 @@ import numpy as np
 import deepfp_jax as dfp
 from benchmarks import shares
 from deepfp_jax.evaluation.timing import race
-from deepfp_jax.masks import Rule
+from deepfp_jax.inputs.masks import Rule
 from deepfp_jax.scenarios.cell_free import CellFree
 from deepfp_jax.sources.simulated import ScenarioSource
 

@@ -5,14 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import deepfp_jax as dfp
-from deepfp_jax.scenarios.hexagonal import PRESETS, from_dbm
+from deepfp_jax.inputs import units
+from deepfp_jax.scenarios.hexagonal import PRESETS
 from deepfp_jax.sources.simulated import ScenarioSource
 
 SIONNA_FILE: dict[str, Any] = {
     "layout": "sionna",
     "serving": "blocks",
-    "power": from_dbm(43),
-    "noise": from_dbm(-94),
+    "power": units.linear(43, "dbm"),
+    "noise": units.linear(-94, "dbm"),
 }
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tyro
 
 import deepfp_jax as dfp
+from benchmarks import command
 from benchmarks.problems import SIONNA_FILE, paper_source
 from deepfp_jax.evaluation import compare, tables
 from deepfp_jax.evaluation.compare import Entry
@@ -100,4 +100,4 @@ def main(
 
 
 if __name__ == "__main__":
-    tyro.cli(main)
+    command.run(main)

@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tyro
 
+from benchmarks import command
 from benchmarks.problems import paper_problems
 from deepfp_jax.system import machine, storage, terminal
 
@@ -120,4 +120,4 @@ def main(commit: str, /, rounds: int = 9, out: Path = Path("results/benchmarks")
 
 
 if __name__ == "__main__":
-    tyro.cli(main)
+    command.run(main)

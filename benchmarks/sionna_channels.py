@@ -6,7 +6,8 @@ These are for testing only. No shipped model has seen them, in training or in va
 from pathlib import Path
 
 import numpy as np
-import tyro
+
+from benchmarks import command
 
 _CARRIER_HZ = 3.5e9
 _SPACING_HZ = 360e3
@@ -70,4 +71,4 @@ def main(folder: Path, /, drops: int = 8, seed: int = 1) -> None:
 
 
 if __name__ == "__main__":
-    tyro.cli(main)
+    command.run(main)

@@ -13,13 +13,13 @@ import numpy as np
 import deepfp_jax as dfp
 from benchmarks import numpy_methods, numpy_plus, shares
 from benchmarks.problems import paper_problems, paper_source
-from deepfp_jax import models
+from deepfp_jax.algorithms import models
 from deepfp_jax.algorithms.base import Architecture
 from deepfp_jax.evaluation import tables
 from deepfp_jax.evaluation.timing import race, seconds
 from deepfp_jax.scenarios.band import Band
 from deepfp_jax.scenarios.hexagonal import PRESETS
-from deepfp_jax.solving import placing
+from deepfp_jax.solving.runtime import placing
 from deepfp_jax.sources.base import random_starts
 from deepfp_jax.sources.conditioned import Conditioned
 from deepfp_jax.sources.options import ConditionOptions

@@ -1,10 +1,9 @@
 """`python -m benchmarks.tails`: `deepfp-plus` on problems whose local optima lie far apart."""
 
 import numpy as np
-import tyro
 
 import deepfp_jax as dfp
-from benchmarks import shares
+from benchmarks import command, shares
 from deepfp_jax.evaluation import tables
 from deepfp_jax.scenarios.draws import complex_normal, generator, phasor
 from deepfp_jax.sources.base import Case
@@ -91,4 +90,4 @@ def main(samples: int = 1000, sizes: tuple[int, ...] = (4, 10, 18)) -> None:
 
 
 if __name__ == "__main__":
-    tyro.cli(main)
+    command.run(main)

@@ -1,34 +1,26 @@
 """Weighted-sum-rate beamformers for the multicell MU-MIMO downlink."""
 
+import sys
 from importlib import import_module
+from importlib.machinery import PathFinder
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from deepfp_jax.algorithms.registry import methods
-    from deepfp_jax.clustering import choose_clusters
-    from deepfp_jax.errors import InputError
-    from deepfp_jax.files.loading import load_channels
-    from deepfp_jax.models import load_model
-    from deepfp_jax.problem import Problem
-    from deepfp_jax.solution import Solution, Status, Streams
-    from deepfp_jax.solving.api import rates, separate_streams, solve
-    from deepfp_jax.system.devices import use_all_cores
+from deepfp_jax.system import old_paths, watching
 
-__all__ = [
-    "InputError",
-    "Problem",
-    "Solution",
-    "Status",
-    "Streams",
-    "choose_clusters",
-    "load_channels",
-    "load_model",
-    "methods",
-    "rates",
-    "separate_streams",
-    "solve",
-    "use_all_cores",
-]
+if TYPE_CHECKING:
+    from deepfp_jax.algorithms.models import load_model as load_model
+    from deepfp_jax.algorithms.registry import methods as methods
+    from deepfp_jax.errors import InputError as InputError
+    from deepfp_jax.files.loading import load_channels as load_channels
+    from deepfp_jax.inputs.clustering import choose_clusters as choose_clusters
+    from deepfp_jax.problem import Problem as Problem
+    from deepfp_jax.solution import Solution as Solution
+    from deepfp_jax.solution import Status as Status
+    from deepfp_jax.solution import Streams as Streams
+    from deepfp_jax.solving.api import rates as rates
+    from deepfp_jax.solving.api import separate_streams as separate_streams
+    from deepfp_jax.solving.api import solve as solve
+    from deepfp_jax.system.devices import use_all_cores as use_all_cores
 
 # Names resolve on first use, so that `deepfp --help` does not import JAX.
 _HOMES = {
@@ -37,18 +29,23 @@ _HOMES = {
     "Solution": "solution",
     "Status": "solution",
     "Streams": "solution",
-    "choose_clusters": "clustering",
+    "choose_clusters": "inputs.clustering",
     "load_channels": "files.loading",
-    "load_model": "models",
+    "load_model": "algorithms.models",
     "methods": "algorithms.registry",
     "rates": "solving.api",
     "separate_streams": "solving.api",
     "solve": "solving.api",
     "use_all_cores": "system.devices",
 }
+__all__ = list(_HOMES)
+_place = sys.meta_path.index(PathFinder) if PathFinder in sys.meta_path else len(sys.meta_path)
+sys.meta_path[_place:_place] = [old_paths.Finder(), watching.Finder()]
 
 
 def __getattr__(name: str) -> Any:
+    if f"{__name__}.{name}" in old_paths.NEW_PATHS:
+        return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,23 +1,22 @@
 """The user's problem, and its checks."""
 
+import copy
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from types import ModuleType
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepfp_jax import masks
-from deepfp_jax.arguments import as_array, as_mask, is_traced, require_finite, require_sign
 from deepfp_jax.errors import InputError, require_count, require_size
+from deepfp_jax.inputs import arrays, fields, masks
+from deepfp_jax.inputs.fields import FIELDS
 from deepfp_jax.solution import Values
 
 _Same = TypeVar("_Same", bound=Values)
-_FIELDS = ("channels", "power", "noise", "weights")
-_OPTIONAL = ("csi_error", "antenna_power", "served_by")
-_Static = tuple[int | None, tuple[str, ...], masks.Form | None, bool] | None
+_STATIC = ("subband", "form", "is_flat", "has_flat_file")
 
 
 class Sizes(NamedTuple):
@@ -29,10 +28,28 @@ class Sizes(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 class Problem:
-    """Downlink beamforming problems: maximise sum w R under a power budget per base station.
+    """A batch of downlink beamforming problems.
+
+    **Signal model.** Base station i sends `x_i = sum_j V_ij s_ij` to the users j of its cell. The
+    symbols `s_ij` are independent and have unit power, and the beamformer `V_ij` has one column
+    per stream. User k of cell l receives
+
+        y_lk = sum_i H_lki x_i + n_lk,    n_lk ~ CN(0, noise_lk I).
+
+    The user decodes its own streams jointly and treats all others as noise. With `F_lk` the
+    covariance of that interference and noise, its rate in bit/s/Hz is
+
+        R_lk = log2 det(I + V_lk^H H_lkl^H F_lk^-1 H_lkl V_lk).
+
+    **Optimisation problem.** `solve` looks for the beamformers that
+
+        maximise    sum_lk weights_lk R_lk
+        subject to  sum_k |V_lk|_F^2 <= power_l   for every base station l.
+
+    `solve` also takes other objectives, and bounds on the rates.
 
     Args:
-      channels: `[..., cell, user, bs, rx, tx]`, linear amplitudes with path loss included.
+      channels: H, `[..., cell, user, bs, rx, tx]`, linear amplitudes with path loss included.
         `channels[..., l, k, i, :, :]` leads from base station i to user k of cell l. Leading axes
         are independent problems.
       power: budget of each base station, linear: a scalar, `[cell]` or `[..., cell]`.
@@ -53,13 +70,10 @@ class Problem:
     Shapes broadcast from the right, as in NumPy: one power per problem is `power[..., None]`.
     """
 
-    # Also for a problem that was unflattened or unpickled without them.
     subband: int | None = None
-    csi_error: "Values | None" = None
-    antenna_power: "Values | None" = None
-    served_by: "Values | None" = None
     form: masks.Form | None = None  # of `served_by`. It is static, and so survives `jit`.
     is_flat: bool = False  # `from_users` made it, and results lose their cell axis.
+    has_flat_file: bool = False  # It has one cell, which the result of its file leaves out.
 
     def __init__(
         self,
@@ -72,28 +86,22 @@ class Problem:
         csi_error: ArrayLike | None = None,
         antenna_power: ArrayLike | None = None,
         served_by: ArrayLike | None = None,
+        **more: ArrayLike | None,
     ) -> None:
-        self.channels = as_array("channels", channels, "iufc")
-        self.power = as_array("power", power, "iuf")
-        self.noise = as_array("noise", noise, "iuf")
-        self.weights = as_array("weights", weights, "biuf")
+        fields.require_known("Problem", more, of_goal=False)
+        self.channels = arrays.as_array("channels", channels)
         if subband is not None:
             require_count("subband", subband)
             self.subband = int(subband)
-        if csi_error is not None:
-            self.csi_error = as_array("csi_error", csi_error, "iuf")
-        if antenna_power is not None:
-            self.antenna_power = as_array("antenna_power", antenna_power, "iuf")
-        if served_by is not None and self.channels.ndim >= 5:
-            self.served_by = as_mask(served_by, self.channels.shape[-5:-2], "cell, user, bs")
-        self._check_shapes()
-        require_finite("channels", self.channels)
-        for name, (values, _) in self.beside_channels().items():
-            require_sign(name, values)
-        if is_traced(self.served_by):
+        self._check_channels(is_joint=served_by is not None)
+        if served_by is not None:
+            served_by = arrays.as_mask(served_by, self.channels.shape[-5:-2], "cell, user, bs")
+        self._add(power=power, noise=noise, weights=weights, csi_error=csi_error)
+        self._add(antenna_power=antenna_power, served_by=served_by, **more)
+        if arrays.is_traced(served_by):
             self.form = masks.Form(math.prod(self.sizes[:2]), self.stations)
-        elif self.served_by is not None:
-            self.form = masks.form_of(np.asarray(self.served_by))
+        elif served_by is not None:
+            self.form = masks.form_of(np.asarray(served_by))
 
     @classmethod
     def from_users(
@@ -105,72 +113,70 @@ class Problem:
         *,
         served_by: ArrayLike,
         subband: int | None = None,
-        csi_error: ArrayLike | None = None,
-        antenna_power: ArrayLike | None = None,
+        **conditions: ArrayLike | None,
     ) -> "Problem":
         """Joint transmission for one flat list of users, `channels` `[..., user, bs, rx, tx]`.
 
-        Every other argument, and those of `solve` and `rates` and their results, also have `user`
-        in place of `cell, user`. Nothing is padded or reordered: the problem holds a single cell.
+        It also takes `csi_error` and `antenna_power`. Every argument, and those of `solve` and
+        `rates` and their results, have `user` in place of `cell, user`. Nothing is padded or
+        reordered: the problem holds a single cell.
         """
-        links = as_array("channels", channels, "iufc")
+        fields.require_known("from_users", conditions, of_goal=False)
+        links = arrays.as_array("channels", channels)
         if links.ndim < 4 or 0 in links.shape:
             raise InputError(
                 f"channels has shape {links.shape}; it needs non-empty axes [..., user, bs, rx, tx]"
             )
-        error = None if csi_error is None else as_array("csi_error", csi_error, "iuf")
-        problem = cls(
-            _with_cell_axis(links, 4),
-            power,
-            _with_cell_axis(as_array("noise", noise, "iuf"), 1),
-            _with_cell_axis(as_array("weights", weights, "biuf"), 1),
-            subband=subband,
-            csi_error=None if error is None else _with_cell_axis(error, 2),
-            antenna_power=antenna_power,
-            served_by=_with_cell_axis(as_mask(served_by, links.shape[-4:-2], "user, bs"), 2),
+        mask = arrays.as_mask(served_by, links.shape[-4:-2], "user, bs")
+        given = _in_one_cell(
+            power=power, noise=noise, weights=weights, served_by=mask, **conditions
         )
+        problem = cls(_with_cell_axis(links, 4), subband=subband, **given)
         problem.is_flat = True
         return problem
 
-    def with_cells(self, values: Values, axes: int) -> Values:
-        """An argument whose last `axes` axes begin with `user`, as this problem holds its own."""
-        return _with_cell_axis(values, axes) if self.is_flat else values
+    def with_goal(self, **given: Any) -> "Problem":
+        """A copy that also holds the arrays among the arguments of `solve`, such as `min_rate`."""
+        fields.require_known("solve", given, of_goal=True)
+        if all(values is None for values in given.values()):
+            return self
+        problem = copy.copy(self)
+        problem._add(**_in_one_cell(**given) if self.is_flat else given)
+        arrays.require_floors_under_caps(problem.min_rate, problem.max_rate)
+        return problem
+
+    def __getattr__(self, name: str) -> Any:
+        """A field that was not given is None."""
+        return None if name in FIELDS else object.__getattribute__(self, name)
+
+    @property
+    def fields(self) -> dict[str, Values]:
+        """The arrays that were given, apart from the channels."""
+        return {name: x for name in FIELDS if (x := vars(self).get(name)) is not None}
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        """The shape of a field in one problem."""
+        lengths = dict(
+            zip(("cell", "user", "bs", "rx", "tx"), self.channels.shape[-5:], strict=True)
+        )
+        return tuple(lengths[axis] for axis in FIELDS[name].axes.split())
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes, which the other arguments may add to. The last counts any subbands."""
-        return self.batch_shape_with({})
-
-    def batch_shape_with(
-        self, more: Mapping[str, tuple[Values, tuple[int, ...]]]
-    ) -> tuple[int, ...]:
-        """With further arrays like those of `beside_channels`."""
-        arrays = (*self.beside_channels().values(), *more.values())
-        beside = [np.shape(x)[: -len(core)] for x, core in arrays if np.ndim(x) > len(core)]
-        return np.broadcast_shapes(self._leading, *beside) if beside else self._leading
-
-    @property
-    def subcarriers(self) -> int:
-        """How many share their beamformers, in the longest subband."""
-        return min(self.subband, self.channels.shape[-6]) if self.subband else 1
-
-    def beside_channels(self) -> dict[str, tuple[Values, tuple[int, ...]]]:
-        """The other arrays that were given, each with the shape that it has for one problem."""
-        cells, users, _, tx = self.sizes
-        cores = {
-            "power": (self.stations,),
-            "noise": (cells, users),
-            "weights": (cells, users),
-            "csi_error": (cells, users, self.stations),
-            "antenna_power": (self.stations, tx),
-            "served_by": (cells, users, self.stations),
-        }
-        return {n: (x, core) for n, core in cores.items() if (x := getattr(self, n)) is not None}
+        given = (np.shape(x)[: -len(FIELDS[name].axes.split())] for name, x in self.fields.items())
+        added = [shape for shape in given if shape]
+        return np.broadcast_shapes(self._leading, *added) if added else self._leading
 
     @property
     def _leading(self) -> tuple[int, ...]:
         leading = self.channels.shape[:-5]
         return (*leading[:-1], -(-leading[-1] // self.subband)) if self.subband else leading
+
+    @property
+    def subcarriers(self) -> int:
+        """How many share their beamformers, in the longest subband."""
+        return min(self.subband, self.channels.shape[-6]) if self.subband else 1
 
     @property
     def sizes(self) -> Sizes:
@@ -196,32 +202,28 @@ class Problem:
         return self.form is not None and not self.form.is_cellular
 
     def __repr__(self) -> str:
-        more = [f"subband={self.subband}"] * bool(self.subband) + list(self._optional)
+        more = [f"subband={self.subband}"] * bool(self.subband)
+        more += [name for name in self.fields if name not in fields.REQUIRED]
         return f"Problem({', '.join([f'batch_shape={self.batch_shape}', str(self.sizes), *more])})"
 
-    @property
-    def _optional(self) -> tuple[str, ...]:
-        return tuple(name for name in _OPTIONAL if getattr(self, name) is not None)
-
-    def tree_flatten(self) -> tuple[list[Values], _Static]:
-        optional = self._optional
-        static = (self.subband, optional, self.form, self.is_flat)
-        leaves = [getattr(self, name) for name in _FIELDS + optional]
+    def tree_flatten(self) -> tuple[list[Values], tuple]:
+        leaves = {
+            name: getattr(self, name) for name in ("channels", *fields.REQUIRED)
+        } | self.fields
         if getattr(self.served_by, "dtype", None) == np.bool_:  # `grad` takes only numbers.
-            leaves[-1] = leaves[-1].astype(np.float32)
-        return leaves, static if self.subband or optional else None
+            leaves["served_by"] = leaves["served_by"].astype(np.float32)
+        return list(leaves.values()), (tuple(leaves), *(getattr(self, name) for name in _STATIC))
 
     @classmethod
-    def tree_unflatten(cls, static: _Static, leaves: Iterable[object]) -> "Problem":
+    def tree_unflatten(cls, static: tuple, leaves: Iterable[object]) -> "Problem":
         # Gradients and axis specifications pass through here too, so nothing is checked.
         problem = object.__new__(cls)
-        problem.subband, optional, problem.form, problem.is_flat = static or (None, (), None, False)
-        vars(problem).update(zip(_FIELDS + optional, leaves, strict=True))
+        vars(problem).update(zip(static[0] + _STATIC, (*leaves, *static[1:]), strict=True))
         return problem
 
-    def _check_shapes(self) -> None:
+    def _check_channels(self, is_joint: bool) -> None:
         shape = self.channels.shape
-        if len(shape) < 5 or 0 in shape or (shape[-5] != shape[-3] and self.served_by is None):
+        if len(shape) < 5 or 0 in shape or (shape[-5] != shape[-3] and not is_joint):
             raise InputError(
                 f"channels has shape {shape}; it needs non-empty axes "
                 "[..., cell, user, bs, rx, tx] with as many base stations as cells, "
@@ -234,14 +236,19 @@ class Problem:
             )
         cells, users, rx, tx = self.sizes
         require_size(cells * users, self.stations, rx, tx, self.subcarriers)
-        batch = self._leading
-        for name, (values, core) in self.beside_channels().items():
-            batch = self.joint_batch(name, values.shape, batch, core)
+        arrays.require_finite("channels", self.channels)
 
-    def joint_batch(
-        self, name: str, given: tuple[int, ...], batch: tuple[int, ...], core: tuple[int, ...]
-    ) -> tuple[int, ...]:
-        """`batch` with the leading axes of an array whose shape for one problem is `core`."""
+    def _add(self, **given: Any) -> None:
+        """Checks each field, and that its shape fits the channels and the earlier fields."""
+        for name, values in given.items():
+            if values is not None or name in fields.REQUIRED:
+                values = arrays.as_field(name, values)
+                if values.ndim:
+                    self._require_fit(name, values.shape)
+                setattr(self, name, values)
+
+    def _require_fit(self, name: str, given: tuple[int, ...]) -> None:
+        batch, core = self.batch_shape, self.shape_of(name)
         try:
             joint = np.broadcast_shapes(given, batch + core)
         except ValueError:
@@ -255,7 +262,6 @@ class Problem:
                 f"{name} has shape {given}, which does not fit channels of shape "
                 f"{self.channels.shape}{counted}; give a scalar or {shapes}"
             )
-        return joint[: -len(core)]
 
 
 def amplitude(power: _Same, xp: ModuleType) -> _Same:
@@ -265,28 +271,26 @@ def amplitude(power: _Same, xp: ModuleType) -> _Same:
     return xp.where(power > 0, xp.sqrt(xp.where(power > 0, power, 1)), 0)
 
 
-def heard_links(channels: _Same) -> _Same:
-    return (channels != 0).any((-2, -1))  # type: ignore[return-value]
-
-
-def has_channel(heard: _Same, served_by: "Values | None", xp: ModuleType) -> _Same:
-    """`[..., cell, user]` from `heard_links`: who hears a serving station. Others are padding."""
+def has_channel(channels: Any, served_by: "Values | None", xp: ModuleType) -> Any:
+    """`[..., cell, user]`: who has a channel from a serving station. The others are padding."""
+    heard = (channels != 0).any((-2, -1))
     if served_by is None:
         return xp.diagonal(heard, axis1=-3, axis2=-1).mT
     return xp.any(heard & (served_by != 0), -1)
 
 
 def beamformer_axes(problem: Problem) -> tuple[int, ...]:
-    """Of one problem, up to the streams."""
+    """The shape of one problem's beamformers, without the last axis of streams."""
     cells, users, _, tx = problem.sizes
     return (cells, users, tx) if problem.served_by is None else (cells, users, problem.stations, tx)
 
 
-def as_beamformers(name: str, given: ArrayLike, problem: Problem) -> Values:
-    """Checks beamformers against the problem they are for."""
-    values = as_array(name, given, "iufc")
+def as_beamformers(name: str, given: ArrayLike, problem: Problem) -> tuple[Values, bool]:
+    """Checks beamformers against their problem. Also says whether they lacked the cell axis."""
+    values = arrays.as_array(name, given)
     shown, core = values.shape, beamformer_axes(problem)
-    values = problem.with_cells(values, len(core))
+    is_flat = problem.is_flat or (problem.has_flat_file and shown[:-4] == problem.batch_shape)
+    values = _with_cell_axis(values, len(core)) if is_flat else values
     try:
         np.broadcast_shapes(values.shape[: -len(core) - 1], problem.batch_shape)
         fits = values.shape[-len(core) - 1 : -1] == core and values.size > 0
@@ -295,8 +299,17 @@ def as_beamformers(name: str, given: ArrayLike, problem: Problem) -> Values:
     if not fits:
         expected = ", ".join(map(str, (*problem.batch_shape, *core[problem.is_flat :])))
         raise InputError(f"{name} has shape {shown}; give ({expected}, streams)")
-    require_finite(name, values)
-    return values
+    arrays.require_finite(name, values)
+    return values, is_flat
+
+
+def _in_one_cell(**given: Any) -> dict[str, Any]:
+    """Fields that have `user` in place of `cell, user`, with a cell axis of length 1."""
+    for name, values in given.items():
+        if values is not None and fields.has_users(name):
+            axes = len(FIELDS[name].axes.split()) - 1
+            given[name] = _with_cell_axis(arrays.as_field(name, values), axes)
+    return given
 
 
 def _with_cell_axis(values: Values, axes: int) -> Values:

@@ -10,8 +10,7 @@ import pytest
 from scipy import io
 
 import deepfp_jax as dfp
-from deepfp_jax import models
-from deepfp_jax.algorithms import registry
+from deepfp_jax.algorithms import models, registry
 from deepfp_jax.evaluation import compare
 from deepfp_jax.evaluation.paper import report
 from deepfp_jax.evaluation.paper.lab import BUDGETS, Claim, Section

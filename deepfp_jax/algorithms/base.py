@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from jax import Array
 
+from deepfp_jax.core.updates import Beams, Network, Point
 from deepfp_jax.errors import InputError
 from deepfp_jax.problem import Sizes
-from deepfp_jax.updates import Beams, Network, Point
+from deepfp_jax.system import watching
 
 if TYPE_CHECKING:
     import flax.linen as nn
@@ -18,6 +18,7 @@ Params: TypeAlias = Mapping[str, Any]  # stacked over the layers
 Memory: TypeAlias = Any  # whatever a method carries from step to step
 Init = Callable[[Network, Point], Memory]
 Step = Callable[..., tuple[Beams, Memory]]  # (network, point, memory) -> (beams, memory)
+Fallback = Callable[[Network, int], Beams | None]
 
 
 class History(NamedTuple):
@@ -25,7 +26,7 @@ class History(NamedTuple):
 
     wsr: Array
     beams: Array
-    merit: Array | None = None  # `objectives.merit`
+    merit: Array | None = None  # `objectives.base.merit`
     rates: Array | None = None
 
 
@@ -99,10 +100,11 @@ class Method:
       serves: the names in `conditions.ALL` that it handles. `solve` refuses the others.
       stream_squares: the real matrices of all streams by all streams that a step surely holds,
         for the quick estimate of memory.
-      rival: beams for a stream count that stand unless an iterate from `start` beats them.
+      rival: another name for `fallback`.
       earlier: by `Architecture.features`, the forms of this method that older models need.
       pads: users with no channel, weight or beam change nobody's answer. `solve` then adds such
         users, so that a few programs serve every count.
+      fallback: gives beams for a stream count, which are the answer unless an iterate beats them.
     """
 
     step: Step | None
@@ -114,9 +116,10 @@ class Method:
     check: Callable[[Sizes, int], None] = lambda sizes, streams: None
     serves: tuple[str, ...] = ()
     stream_squares: float = 0
-    rival: Callable[[Network, int], Beams | None] = lambda network, streams: None
+    rival: Fallback | None = None
     earlier: tuple[tuple[str, "Method"], ...] = ()
     pads: bool = False
+    fallback: Fallback | None = None
 
     def with_features(self, features: str | None) -> "Method":
         return next((method for name, method in self.earlier if name == features), self)
@@ -124,7 +127,8 @@ class Method:
 
 def deferred(module: str, name: str) -> Callable[[Architecture], Any]:
     """`name` in a module beside this one. A program from the cache then never imports Flax."""
-    return lambda shape: getattr(import_module(f"{__package__}.{module}"), name)(shape)
+    load = watching.deferred(f"{__package__}.{module}")
+    return lambda shape: getattr(load(), name)(shape)
 
 
 def one_cell_only(name: str) -> Callable[[Sizes, int], None]:

@@ -15,8 +15,6 @@ share one budget. It steps by 0.2 exp(output) / |G|. Fewer antennas or streams a
 from deepfp_jax.algorithms import fastfp
 from deepfp_jax.algorithms.base import Learned, Method, deferred
 
-FEATURES = ("scaled", "paper", "paper-lambda")
-
 METHOD = Method(
     fastfp.step,
     start="random",

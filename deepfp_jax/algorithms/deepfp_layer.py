@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from deepfp_jax import linalg, updates
+from deepfp_jax import linalg
 from deepfp_jax.algorithms.base import Architecture
-from deepfp_jax.updates import PER_USER, Beams, Network, Point
+from deepfp_jax.core import updates
+from deepfp_jax.core.updates import PER_USER, Beams, Network, Point
 
 _BASE_STEP = 0.2
 _PAPER_FIRST_STEP = 0.1

@@ -18,11 +18,12 @@ from functools import partial
 
 import jax.numpy as jnp
 
-from deepfp_jax import conditions, inverses, linalg, updates
+from deepfp_jax import conditions, linalg
 from deepfp_jax.algorithms.base import Method
+from deepfp_jax.core import inverses, updates
+from deepfp_jax.core.updates import Beams, Network, PerCell, Point
 from deepfp_jax.linalg import factorisations
 from deepfp_jax.problem import amplitude
-from deepfp_jax.updates import Beams, Network, PerCell, Point
 
 
 def lambda_max(network: Network, point: Point) -> PerCell:
@@ -44,7 +45,7 @@ def step(
 ) -> tuple[Beams, None]:
     size = linalg.reciprocal(bound(network, point))[:, None]
     direction = updates.ascent_direction(network, point)
-    return updates.gradient_step(point.beams, direction, size, network.limits), None
+    return updates.gradient_step(point.beams, direction, size, network.antenna_power), None
 
 
 METHOD = Method(step, serves=conditions.ALL, pads=True)

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from deepfp_jax import linalg, updates
+from deepfp_jax import linalg
 from deepfp_jax.algorithms import deepfp_layer, fastfp
 from deepfp_jax.algorithms.base import Architecture, History, Learned, Method, Params
-from deepfp_jax.updates import Beams, Network, PerCell, Point
+from deepfp_jax.core import updates
+from deepfp_jax.core.updates import Beams, Network, PerCell, Point
 
 
 class Layer(nn.Module):

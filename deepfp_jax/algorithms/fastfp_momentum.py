@@ -7,10 +7,11 @@ The rate may fall. Shen et al., "Accelerating quadratic transform and WMMSE", 20
 import jax.numpy as jnp
 from jax import Array
 
-from deepfp_jax import conditions, updates
+from deepfp_jax import conditions
 from deepfp_jax.algorithms import fastfp
 from deepfp_jax.algorithms.base import Method
-from deepfp_jax.updates import Beams, Network, Point
+from deepfp_jax.core import updates
+from deepfp_jax.core.updates import Beams, Network, Point
 
 Memory = tuple[Beams, Array]
 

@@ -19,11 +19,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from deepfp_jax import inverses, linalg, updates
+from deepfp_jax import linalg
 from deepfp_jax.algorithms import wmmse
 from deepfp_jax.algorithms.base import Architecture, Init, Learned, Method
 from deepfp_jax.algorithms.deepfp_layer import complex_relu
-from deepfp_jax.updates import Beams, Network, Point
+from deepfp_jax.core import inverses, updates
+from deepfp_jax.core.updates import Beams, Network, Point
 
 _PLAIN_WEIGHT_TAPS = (0.01, 1.0, 0.01, 0.01, 0.01)
 

@@ -15,10 +15,11 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
-from deepfp_jax import inverses, linalg, updates
+from deepfp_jax import linalg
 from deepfp_jax.algorithms import wmmse_sc
 from deepfp_jax.algorithms.base import Architecture, Learned, Method, one_cell_only
-from deepfp_jax.updates import Beams, Network, Point
+from deepfp_jax.core import inverses, updates
+from deepfp_jax.core.updates import Beams, Network, Point
 
 # Without offsets from the start, the diagonal step hands all power to the strongest user.
 _OFFSET_SPREAD = 0.08

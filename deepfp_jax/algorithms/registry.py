@@ -1,7 +1,5 @@
 """The method table. Training, evaluation and the shared tests all read it."""
 
-import functools
-import os
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -46,9 +44,3 @@ def canonical(name: str) -> str:
 
 def lookup(name: str) -> "Method":
     return import_module(TABLE[canonical(name)]).METHOD
-
-
-@functools.cache
-def is_ours(module: str) -> bool:
-    """Whether its file is in this package, where the cache of programs sees every change."""
-    return (import_module(module).__file__ or "").startswith(os.path.dirname(__file__))

@@ -11,11 +11,12 @@ Zhao, Lu, Shi and Luo, "Rethinking WMMSE", IEEE Trans. Signal Process., 2023.
 import jax.numpy as jnp
 from jax import Array
 
-from deepfp_jax import inverses, linalg, updates
+from deepfp_jax import linalg
 from deepfp_jax.algorithms.base import Method, one_cell_only
+from deepfp_jax.core import inverses, updates
+from deepfp_jax.core.updates import Beams, Network, Point
 from deepfp_jax.linalg import factorisations, matmul
 from deepfp_jax.problem import amplitude
-from deepfp_jax.updates import Beams, Network, Point
 
 
 def _stacked(network: Network) -> Array:

@@ -4,8 +4,8 @@
 
 The weighted sum rate never falls. Shi, Razaviyayn, Luo and He, IEEE Trans. Signal Process., 2011.
 Newton's method from the last step's eta finds it, in place of the usual bisection.
-Under antenna limits eta is a diagonal, which `pricing` searches for. With fairness, floors or caps
-the driver changes the weights between steps, so the rate may fall, and the best iterate is kept.
+Under antenna limits eta is a diagonal, which `dual_ascent` searches for. With fairness, floors or
+caps the weights change between steps, so the rate may fall, and the best iterate is kept.
 
 One user with gains 4 and 1 gets water-filling's rate, log2(4.5) + log2(1.125):
 
@@ -17,23 +17,24 @@ One user with gains 4 and 1 gets water-filling's rate, log2(4.5) + log2(1.125):
 
 from jax import Array
 
-from deepfp_jax import conditions, inverses, pricing
+from deepfp_jax import conditions
 from deepfp_jax.algorithms.base import Method
-from deepfp_jax.updates import Beams, Network, Point
+from deepfp_jax.core import dual_ascent, inverses
+from deepfp_jax.core.updates import Beams, Network, Point
 
 
 def init(network: Network, point: Point) -> Array:
     """Where the first search begins: eta `[cell]`, or under antenna limits prices `[cell, tx]`."""
-    prices = pricing.first_prices(network, point)
+    prices = dual_ascent.first_prices(network, point)
     return inverses.closed_form_multiplier(network, point) if prices is None else prices
 
 
 def step(network: Network, point: Point, last: Array | None) -> tuple[Beams, Array | None]:
     if last is None:
         return inverses.exact_update(network, point), None
-    if network.limits is None:
+    if network.antenna_power is None:
         return inverses.searched_update(network, point, last)
-    return pricing.exact_update(network, point, last)
+    return dual_ascent.exact_update(network, point, last)
 
 
 METHOD = Method(

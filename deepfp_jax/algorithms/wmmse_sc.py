@@ -15,18 +15,19 @@ Under antenna limits it takes one solve at the last step's prices, and one scale
 
 from jax import Array
 
-from deepfp_jax import conditions, inverses, pricing, updates
+from deepfp_jax import conditions
 from deepfp_jax.algorithms.base import Method
-from deepfp_jax.updates import Beams, Network, Point
+from deepfp_jax.core import dual_ascent, inverses, updates
+from deepfp_jax.core.updates import Beams, Network, Point
 
 
 def step(network: Network, point: Point, prices: Array | None) -> tuple[Beams, Array | None]:
     if prices is not None:
-        return pricing.closed_form_update(network, point, prices)
+        return dual_ascent.closed_form_update(network, point, prices)
     factor = updates.l_factor(network, point)
     eta = updates.shifted(network, point, inverses.closed_form_multiplier(network, point))
     rows = inverses.regularised_rows(factor, inverses.own_indices(factor), eta)
     return updates.fill_power(updates.rows_to_lambda(network, point, rows)), None
 
 
-METHOD = Method(step, pricing.first_prices, serves=conditions.ALL, pads=True)
+METHOD = Method(step, dual_ascent.first_prices, serves=conditions.ALL, pads=True)

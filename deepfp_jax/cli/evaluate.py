@@ -20,8 +20,8 @@ from deepfp_jax.system import storage, terminal
 from deepfp_jax.system.processes import is_main_process
 
 if TYPE_CHECKING:
+    from deepfp_jax.algorithms.models import Model
     from deepfp_jax.evaluation.compare import Entry
-    from deepfp_jax.models import Model
     from deepfp_jax.sources.base import Source
 
 _DEFAULT_METHODS = ("deepfp-plus", "deepfp")
@@ -62,8 +62,8 @@ class Command:
                 self._evaluate()
 
     def _evaluate(self) -> None:
+        from deepfp_jax.algorithms.models import load_model
         from deepfp_jax.evaluation import compare, plots, tables
-        from deepfp_jax.models import load_model
         from deepfp_jax.sources.selection import select
 
         model = load_model(self.checkpoint) if self.checkpoint else None

@@ -16,8 +16,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, NoReturn, TypeVar
 
-from deepfp_jax import units
 from deepfp_jax.errors import InputError, require_choice
+from deepfp_jax.inputs import units
 
 _Value = TypeVar("_Value")
 Positional = Annotated[_Value, "positional"]
@@ -42,7 +42,9 @@ def parse(command: type, words: Sequence[str], program: str, summary: str) -> An
     parser = _Parser(program, description=summary, allow_abbrev=False, formatter_class=_Help)
     parser.usage = f"{program} [OPTIONS]"
     actions = list(_add(parser, parser, command, explain=bool(set(words) & set(_HELP))))
-    parser.usage += "".join(f" {a.metavar} ..." for a in actions if not a.option_strings)
+    parser.usage += "".join(
+        f" {a.metavar}{' ...' * bool(a.nargs)}" for a in actions if not a.option_strings
+    )
     by_flag = {flag: action for action in actions for flag in action.option_strings}
     words = list(_normalised(words, by_flag))
     for flag in (word.partition("=")[0] for word in itertools.takewhile("--".__ne__, words)):
@@ -61,7 +63,7 @@ def _add(parser: _Parser, group: Any, options: type, explain: bool) -> Iterator[
             yield from _add(parser, parser.add_argument_group(title), kind, explain)
             continue
         required = field.default is dataclasses.MISSING
-        text = " ".join(helps.get(field.name, "").split())
+        text = " ".join(helps.get(field.name, field.metadata.get("help", "")).split())
         if type(field.default) in (int, str):
             text = f"{text.rstrip('.')} ({field.default})."
         settings: dict[str, Any] = {"default": argparse.SUPPRESS, "help": text.replace("%", "%%")}
@@ -70,7 +72,7 @@ def _add(parser: _Parser, group: Any, options: type, explain: bool) -> Iterator[
             yield group.add_argument(field.name, **settings | {"metavar": field.name.upper()})
         else:
             settings |= _value_settings(field.name, kind, required) | {"required": required}
-            yield group.add_argument(f"--{field.name.replace('_', '-')}", **settings)
+            yield group.add_argument(units.flag(field.name), **settings)
 
 
 def _value_settings(name: str, kind: Any, required: bool) -> dict[str, Any]:
@@ -146,7 +148,10 @@ def _built(options: type, values: dict[str, Any]) -> Any:
 
 def _docstrings(options: type) -> dict[str, str]:
     """The string below each field."""
-    (definition,) = ast.parse(inspect.getsource(options)).body
+    try:
+        (definition,) = ast.parse(inspect.getsource(options)).body
+    except OSError:  # The class was made at run time.
+        return {}
     return {
         ast.unparse(field.target): ast.literal_eval(text.value)
         for field, text in itertools.pairwise(typing.cast(ast.ClassDef, definition).body)

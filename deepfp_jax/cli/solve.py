@@ -112,9 +112,11 @@ def _summary(method: str, solved: dict[str, np.ndarray], users: str) -> str:
         f"Weighted sum rate: mean {wsr.mean():.4f} bit/s/Hz, "
         f"from {wsr.min():.4f} to {wsr.max():.4f}",
         users,
-        f"Converged: {solved['converged'].sum()} of {wsr.size} problems",
     ]
-    for code, count in zip(*np.unique(solved["status"], return_counts=True), strict=True):
-        if code != Status.OK:
-            lines.append(f"{count} problems: {Status(code).advice}")
+    statuses = solved["status"].ravel()
+    lines.append(f"Status: OK for {(statuses == Status.OK).sum()} of {wsr.size} problems")
+    for status in Status:
+        if status != Status.OK and (failed := np.flatnonzero(statuses == status)).size:
+            numbers = ", ".join(map(str, failed[:5])) + ", ..." * (failed.size > 5)
+            lines.append(f"{status.name} for {failed.size} (from 0: {numbers}): {status.advice}")
     return "\n".join(lines)

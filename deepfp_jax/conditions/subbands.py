@@ -5,20 +5,10 @@ equations then hold as they stand: Y and Gamma per receiver, a row of B for each
 `shares` is `[subcarrier]`: 1 / length, and zero on the padding of a short subband.
 """
 
-import math
-
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from deepfp_jax.linalg import scaled
-
-
-def cut(subcarriers: int, length: int) -> tuple[np.ndarray, np.ndarray]:
-    """`[subband, subcarrier]`: where each lies on the frequency axis, and the shares."""
-    places = np.arange(math.ceil(subcarriers / length) * length).reshape(-1, length)
-    exists = places < subcarriers
-    return np.minimum(places, subcarriers - 1), exists / exists.sum(-1, keepdims=True)
 
 
 def as_receivers(channels: Array, shares: Array | None) -> Array:

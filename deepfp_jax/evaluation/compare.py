@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from deepfp_jax.algorithms import registry
+from deepfp_jax.algorithms.models import Model
 from deepfp_jax.errors import InputError
 from deepfp_jax.evaluation.timing import race
-from deepfp_jax.models import Model
 from deepfp_jax.solution import Solution
 from deepfp_jax.solving import planning
 from deepfp_jax.solving.api import solve
@@ -71,14 +71,13 @@ def completed(entry: Entry, source: Source) -> Entry:
     """Fills in the default iterations and start. Raises if the method cannot serve the source."""
     case = case_of(source, "test", [0])
     plan, _, _ = planning.make_plan(
-        case.known,
+        case.posed,
         entry.method,
         streams=source.streams,
         iterations=entry.iterations,
         init="random" if entry.method in _RANDOM_START else None,
         model=entry.model,
         objective=case.objective,
-        rate_bounds=case.rate_bounds,
     )
     return dataclasses.replace(entry, iterations=plan.iterations, start=entry.start or plan.start)
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from deepfp_jax import objectives
 from deepfp_jax.evaluation import user_rates
 from deepfp_jax.evaluation.compare import YARDSTICKS, Measured
 
 _WIDTH = 80
-_OBJECTIVE_HEADS = {"proportional-fair": "Geo. mean", "max-min": "Least"}
 
 
 def format_version(has_conditions: bool, is_joint: bool) -> int:
@@ -91,9 +91,8 @@ def as_text(
     rows: list[dict[str, Any]], conditions: Mapping[str, Any], is_joint: bool = False
 ) -> str:
     """Under `conditions`, the flags that were given, it also shows what the users get."""
-    head = _OBJECTIVE_HEADS.get(
-        conditions.get("objective", ""), "Capped" * ("max_rate" in conditions)
-    )
+    objective = objectives.lookup(conditions.get("objective", objectives.SUM_RATE))
+    head = objective.title * (not objective.has_fixed_weights or "max_rate" in conditions)
     table = []
     for row in rows:
         line = {

@@ -6,23 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from deepfp_jax import masks
 from deepfp_jax.errors import InputError, require_size, warn
 from deepfp_jax.files import (
-    beside,
     blocks,
     formats,
     generated,
     serving,
     settings,
+    side_arrays,
     spool,
     stored_channels,
 )
 from deepfp_jax.files.arrays import Region
-from deepfp_jax.files.settings import RATE_BOUNDS
 from deepfp_jax.files.stored_channels import Files
+from deepfp_jax.inputs import bands, fields, masks
+from deepfp_jax.inputs.gains import mean_gains
 from deepfp_jax.problem import Problem
-from deepfp_jax.scenarios import estimates
 from deepfp_jax.system import processes
 
 _PLAUSIBLE_SNR_DB = (-30, 80)
@@ -88,7 +87,7 @@ class ChannelFile:
         )
         gains = self._link_gains(observe)
         if "csi_error_db" in self.arrays:
-            self.arrays["csi_error"] = gains * estimates.from_db(self.arrays.pop("csi_error_db"))
+            self.arrays["csi_error"] = gains * self.arrays.pop("csi_error_db")
         self.served_by: np.ndarray | None = None  # [problem, user, bs], for joint transmission
         home, self.placement, self.serving_rule = self._place(serving, rule, gains)
         require_size(self.placement.cells * self.placement.slots, shape.size("bs"), *antennas)
@@ -124,10 +123,9 @@ class ChannelFile:
         numbers = np.arange(self.layout.problems).reshape(shape)
         return self._problem(rows.reshape(stored + rows.shape[1:]), numbers)
 
-    def rate_bounds(self, numbers: np.ndarray) -> dict[str, Any]:
-        """The floors and caps of these problems, as `solve` takes them."""
-        given = (name for name in RATE_BOUNDS if name in self.arrays)
-        return {name: self._on_grid(self.arrays[name][numbers], numbers) for name in given}
+    def goal_fields(self, numbers: np.ndarray) -> dict[str, Any]:
+        """The arrays of these problems that `solve` takes, such as their floors and caps."""
+        return self._taken(fields.split_goal(self.arrays)[1], numbers)
 
     def _parts(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         padding = self.placement.cells * self.placement.slots / self.layout.users
@@ -144,20 +142,25 @@ class ChannelFile:
         return self.layout.to_links(self._array.read(region))
 
     def _problem(self, links: np.ndarray, numbers: np.ndarray) -> Problem:
-        subband, owners = self.layout.subband, numbers
-        if subband:
-            owners = numbers[..., np.arange(links.shape[-5]) // subband]
-        taken = {name: x[numbers] for name, x in self.arrays.items() if name not in RATE_BOUNDS}
-        if self.served_by is not None:
-            taken["served_by"] = self.served_by[numbers]
-        for name in {"weights", "csi_error", "served_by"} & set(taken):
-            taken[name] = self._on_grid(taken[name], numbers)
-        channels = self._on_grid(links, owners)
+        subband = self.layout.subband
+        owners = numbers[..., bands.subband_of(links.shape[-5], subband)] if subband else numbers
+        taken = self._taken(
+            fields.split_goal(self.arrays)[0] | {"served_by": self.served_by}, numbers
+        )
         power, noise = self.power[numbers] if np.ndim(self.power) == 2 else self.power, self.noise
         if np.ndim(noise):  # An empty slot needs some noise too.
             noise = self._on_grid(noise[numbers], numbers)
             noise = np.where(noise > 0, noise, noise.max())
-        return Problem(channels, power, noise, subband=subband, **taken)
+        problem = Problem(self._on_grid(links, owners), power, noise, subband=subband, **taken)
+        problem.has_flat_file = self.layout.flat_users and self.served_by is not None
+        return problem
+
+    def _taken(self, arrays: dict[str, Any], numbers: np.ndarray) -> dict[str, Any]:
+        return {
+            name: self._on_grid(x[numbers], numbers) if fields.has_users(name) else x[numbers]
+            for name, x in arrays.items()
+            if x is not None
+        }
 
     def _on_grid(self, values: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         """`[*numbers.shape, user, ...]` with a cell and a slot in place of the user."""
@@ -173,7 +176,7 @@ class ChannelFile:
             for region in blocks.regions(layout, part):
                 block = self._array.read(region)
                 self._require_finite(block, region)
-                means = estimates.mean_gains(layout.to_links(block), layout.subband)
+                means = mean_gains(layout.to_links(block), layout.subband)
                 gains.append(means.reshape(-1, *means.shape[-2:]))
             observe(part.stop - self.share.start, len(self.share))
         own = np.concatenate(gains)
@@ -217,7 +220,7 @@ class ChannelFile:
         elif self._is_rule(given, "blocks"):
             found, words = serving.in_blocks(layout), "blocks"
         else:
-            array = beside.read("serving", given, self._files, "strongest, blocks, numbers")
+            array = side_arrays.read("serving", given, self._files, "strongest, blocks, numbers")
             found, words = serving.from_array(
                 layout, array, str(given) if array.origin else "serving"
             )

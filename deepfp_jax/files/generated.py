@@ -11,13 +11,15 @@ import numpy as np
 from deepfp_jax.errors import require_count
 from deepfp_jax.files import paths
 from deepfp_jax.files.tree import Contents
-from deepfp_jax.masks import Rule
+from deepfp_jax.inputs import units
+from deepfp_jax.inputs.gains import mean_gains
+from deepfp_jax.inputs.masks import Rule
 from deepfp_jax.scenarios import estimates
 from deepfp_jax.scenarios.band import Band
 from deepfp_jax.scenarios.cell_free import CellFree
 from deepfp_jax.scenarios.draws import Split, generator
 from deepfp_jax.scenarios.estimates import Estimator
-from deepfp_jax.scenarios.hexagonal import Scenario, from_dbm
+from deepfp_jax.scenarios.hexagonal import Scenario
 from deepfp_jax.system import storage
 
 # A file gets the oldest version that can hold it: 2 added bands and estimates, and 3 the mask.
@@ -59,7 +61,7 @@ def write(
         settings |= vars(part)
     if rule is not None:
         settings["cluster"] = str(rule)
-    power, noise = from_dbm(scenario.power_dbm), from_dbm(scenario.noise_dbm)
+    power, noise = units.linear(scenario.power_dbm, "dbm")(scenario.noise_dbm)
     beside = {
         _VERSION_NAME: FORMAT_VERSION if rule is not None else 2 if band or estimator else 1,
         "power": power,
@@ -75,7 +77,7 @@ def write(
             true = scenario.draw(generator(seed, split, index), band).reshape(shape[1:])
             arrays["channels"][index], mask = true, None
             if rule is not None or estimator:
-                gains = estimates.mean_gains(true).reshape(-1, *links).mean(0)
+                gains = mean_gains(true).reshape(-1, *links).mean(0)
             if rule is not None:
                 arrays["served_by"][index] = mask = rule.mask(gains)
             if estimator:

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from deepfp_jax.errors import InputError, require_count
+from deepfp_jax.inputs import bands
 
 BATCH_AXES = ("batch", "time", "freq")
 LINK_AXES = ("cell", "user", "bs", "rx", "tx")
@@ -68,10 +69,7 @@ class Layout:
     @property
     def subcarriers(self) -> np.ndarray:
         """`[problem]`: how many each has."""
-        if not self.subband:
-            return np.ones(self.problems, int)
-        left = self.size("freq") - np.arange(0, self.size("freq"), self.subband)
-        return np.resize(np.minimum(left, self.subband), self.problems)
+        return np.resize(bands.lengths(self.size("freq"), self.subband or 1), self.problems)
 
     @property
     def longest_subband(self) -> int:

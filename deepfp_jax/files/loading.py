@@ -7,6 +7,7 @@ import numpy as np
 
 from deepfp_jax.files.channel_file import ChannelFile
 from deepfp_jax.files.stored_channels import Files
+from deepfp_jax.inputs import fields
 from deepfp_jax.problem import Problem
 
 
@@ -29,6 +30,12 @@ class Channels:
 
     def in_file_order(self, values: Any) -> np.ndarray:
         """Rates or beamformers `[..., cell, user, *rest]` as `[..., user, *rest]`."""
+        if (
+            self.problem.has_flat_file
+            and self.serving.shape[-1] > 1
+            and np.shape(values)[: self.serving.ndim] == self.serving.shape
+        ):
+            return np.asarray(values)  # They have no cell axis, as in a result file.
         leading = np.indices(self.serving.shape, sparse=True)[:-1]
         return np.asarray(values)[(*leading, self.serving, self.slot)]
 
@@ -49,6 +56,7 @@ def load_channels(
     csi_error: Any = None,
     csi_error_db: Any = None,
     antenna_power: Any = None,
+    **more: Any,
 ) -> Channels:
     """Reads a whole file, or several that stack. The options are those of `deepfp solve`.
 
@@ -58,23 +66,9 @@ def load_channels(
     `cluster` (4, "10dB" or "all"), or a mask that gives some user several stations, asks for joint
     transmission. A guess that may be wrong gives a `RuntimeWarning`.
     """
-    file = ChannelFile(
-        path,
-        power=power,
-        noise=noise,
-        variable=variable,
-        layout=layout,
-        conjugate=conjugate,
-        pick_users=pick_users,
-        serving=serving,
-        cluster=cluster,
-        weights=weights,
-        subband=subband,
-        csi_error=csi_error,
-        csi_error_db=csi_error_db,
-        antenna_power=antenna_power,
-    )
-
+    options = {name: x for name, x in locals().items() if name not in ("path", "more")}
+    fields.require_known("load_channels", more, of_goal=False)
+    file = ChannelFile(path, **options, **more)
     shape = file.layout.batch_shape
     cell, slot = (x.reshape(*shape, -1) for x in (file.placement.cell, file.placement.slot))
     return Channels(file.whole(), str(file.layout), cell, slot)

@@ -7,18 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from deepfp_jax import models
-from deepfp_jax.algorithms import registry
-from deepfp_jax.conditions import objectives
+from deepfp_jax import objectives
+from deepfp_jax.algorithms import models, registry
 from deepfp_jax.files import receivers
 from deepfp_jax.files.channel_file import ChannelFile
+from deepfp_jax.inputs import fields
 from deepfp_jax.problem import Sizes
 from deepfp_jax.solving.api import own_share, solve
 from deepfp_jax.solving.planning import choose_streams
 from deepfp_jax.system import processes, storage
 
-# A result gets the oldest version that can hold it, so that older readers still take it.
-_PLAIN_VERSION, _CONDITIONS_VERSION, FORMAT_VERSION = 1, 2, 3
 SUFFIXES = (".npz", ".mat")
 
 
@@ -37,7 +35,7 @@ def solve_file(
     # A process with no share solves one problem, to learn the shapes that it must gather.
     spare = np.arange(layout.batch_shape[-1])[None] if layout.subband else np.zeros(1, int)
     for begin, numbers, problem in file.blocks() if share else [(0, spare, file.problems(spare))]:
-        flat, arguments = numbers.ravel(), options | file.rate_bounds(numbers)
+        flat, arguments = numbers.ravel(), options | file.goal_fields(numbers)
         with own_share(int(flat[0]) - begin):
             solution = solve(problem, method, key=seed + (begin << 32), **arguments)
         found = solution._asdict()
@@ -75,7 +73,7 @@ def solve_file(
     if "power" in levels:
         levels["power"] = np.broadcast_to(file.power, (layout.problems, layout.size("bs")))
     for name, x in (file.arrays | levels).items():
-        core = x.shape[1:] if name.endswith("power") else users + x.shape[2:]
+        core = users + x.shape[2:] if fields.has_users(name) else x.shape[1:]
         results[name] = x.astype(float).reshape(-1, *core)
     results = {name: x.reshape(layout.batch_shape + x.shape[1:]) for name, x in results.items()}
     return results | receivers.per_subcarrier(results, layout)
@@ -114,22 +112,15 @@ def write(
         counted["picked_users"] = np.array(file.layout.picked[0]) + first
     if file.layout.conjugate:
         settings["conjugate"] = True
-    plain = (
-        set(file.arrays) == {"weights"} and not file.layout.subband and "objective" not in options
-    )
-    plain &= not (
-        added
-        or file.layout.picked
-        or file.layout.conjugate
-        or {"power", "noise", "sinr"} & set(results)
-    )
-    version = FORMAT_VERSION if "served_by" in results else _CONDITIONS_VERSION
-    plain &= version < FORMAT_VERSION
-    if not plain:
+    # A result gets the oldest version that can hold it, so that older readers still take it.
+    version = max(field.version for name, field in fields.FIELDS.items() if name in results)
+    reading = (added, file.layout.subband, file.layout.picked, file.layout.conjugate)
+    if version > 1 or any(reading) or "objective" in options or "sinr" in results:
+        version = max(version, 2)
         settings["subband"] = file.layout.subband or 1
         settings["objective"] = options.get("objective", objectives.SUM_RATE)
     header = {
-        "format_version": _PLAIN_VERSION if plain else version,
+        "format_version": version,
         "index_base": first,
         "settings": json.dumps(options | settings | source | added, default=str),
     }

@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from deepfp_jax.errors import InputError, warn
-from deepfp_jax.files import beside, spreading
+from deepfp_jax.files import side_arrays, spreading
 from deepfp_jax.files.layouts import Layout
 from deepfp_jax.solution import Values
 
@@ -86,7 +86,7 @@ def listed(layout: Layout, values: np.ndarray, first: int, name: str) -> np.ndar
     return values.real.astype(np.int64) - first
 
 
-def from_array(layout: Layout, given: beside.Given, name: str) -> tuple[np.ndarray, str]:
+def from_array(layout: Layout, given: side_arrays.Given, name: str) -> tuple[np.ndarray, str]:
     """From a list of cells or a mask, and how that was understood.
 
     It is each user's cell `[problem, user]`, or a mask `[problem, user, bs]` if some user has

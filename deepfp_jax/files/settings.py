@@ -5,22 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deepfp_jax import units
-from deepfp_jax.arguments import as_level, require_floors_under_caps
 from deepfp_jax.errors import InputError
-from deepfp_jax.files import beside, spreading
+from deepfp_jax.files import side_arrays, spreading
 from deepfp_jax.files.layouts import Layout
 from deepfp_jax.files.tree import Contents
-from deepfp_jax.scenarios import estimates
+from deepfp_jax.inputs import units
+from deepfp_jax.inputs.arrays import as_field, require_floors_under_caps
+from deepfp_jax.inputs.fields import FIELDS
 
-RATE_BOUNDS = ("min_rate", "max_rate")
 _SPREAD = {
-    "weights": spreading.per_user,
-    "min_rate": spreading.per_user,
-    "max_rate": spreading.per_user,
-    "csi_error": spreading.per_link,
-    "csi_error_db": spreading.per_link,
-    "antenna_power": spreading.per_antenna,
+    "cell user": spreading.per_user,
+    "cell user bs": spreading.per_link,
+    "bs tx": spreading.per_antenna,
+    "bs": spreading.per_station,
 }
 
 
@@ -38,17 +35,21 @@ def read(files: Sequence[Contents], layout: Layout, given: dict[str, Any]) -> Se
     units.require_one_of_each(given)
     values, typed = {}, {}
     for option, source in given.items():
-        found, unit, _ = beside.read(option, source, files)
+        found, unit, _ = side_arrays.read(option, source, files)
         name, unit = units.meant(option, unit)
         if name in units.POWERS:
             typed[name] = unit
         values[name] = units.linear(found, unit)
-        as_level(name, estimates.from_db(found) if name == "csi_error_db" else values[name])
+        if name == "csi_error_db":  # A ratio to the links' gains, which are not known yet.
+            values[name] = units.linear(found, "db")
+        as_field(name.removesuffix("_db"), values[name])
     _require_one_scale(typed)
     power, noise = values.pop("power"), values.pop("noise")
-    arrays = {name: _SPREAD[name](layout, x, name) for name, x in values.items()}
-    if set(RATE_BOUNDS) <= set(arrays):
-        require_floors_under_caps(arrays["min_rate"], arrays["max_rate"])
+    arrays = {
+        name: _SPREAD[FIELDS[name.removesuffix("_db")].axes](layout, x, name)
+        for name, x in values.items()
+    }
+    require_floors_under_caps(arrays.get("min_rate"), arrays.get("max_rate"))
     return Settings(_power(layout, power), _noise(layout, noise), arrays)
 
 

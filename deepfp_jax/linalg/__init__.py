@@ -12,7 +12,6 @@ from deepfp_jax.linalg.products import (
     abs2,
     adjoint,
     energy,
-    full_precision,
     inner,
     inverse_sqrt,
     largest,
@@ -21,24 +20,4 @@ from deepfp_jax.linalg.products import (
     unit,
 )
 from deepfp_jax.linalg.roots import Root, root_of_identity_plus_gram
-
-__all__ = [
-    "Root",
-    "abs2",
-    "adjoint",
-    "adjoint_times",
-    "contract",
-    "energy",
-    "full_precision",
-    "gram",
-    "inner",
-    "inverse_sqrt",
-    "largest",
-    "matmul",
-    "reciprocal",
-    "root_of_identity_plus_gram",
-    "row_gram",
-    "scaled",
-    "times_adjoint",
-    "unit",
-]
+from deepfp_jax.linalg.settings import full_precision

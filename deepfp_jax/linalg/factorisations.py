@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from deepfp_jax.linalg.native import binding
-from deepfp_jax.linalg.products import adjoint, full_precision, inner, reciprocal, scaled
+from deepfp_jax.linalg.products import adjoint, inner, reciprocal, scaled
+from deepfp_jax.linalg.settings import full_precision
 
 _Result = TypeVar("_Result")
 

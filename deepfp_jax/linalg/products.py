@@ -1,10 +1,5 @@
 """Norms and scalings of small complex matrices, safe to differentiate at zero."""
 
-import functools
-from collections.abc import Callable
-from typing import ParamSpec, TypeVar
-
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
@@ -12,22 +7,6 @@ from jaxtyping import Array, Inexact
 from deepfp_jax.linalg.native import binding
 
 Axes = int | tuple[int, ...]
-_Arguments = ParamSpec("_Arguments")
-_Result = TypeVar("_Result")
-
-
-def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """GPUs would otherwise round the factors of every product to 10 bits.
-
-    A custom derivative needs this too: JAX traces it later, outside its caller's setting.
-    """
-
-    @functools.wraps(function)
-    def wrapped(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
-        with jax.default_matmul_precision("highest"):
-            return function(*arguments, **keywords)
-
-    return wrapped
 
 
 def adjoint(x: Inexact[Array, "*batch m n"]) -> Inexact[Array, "*batch n m"]:

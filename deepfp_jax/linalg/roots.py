@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from deepfp_jax.linalg.contraction import matmul, times_adjoint
 from deepfp_jax.linalg.native import binding
-from deepfp_jax.linalg.products import adjoint, full_precision, scaled
+from deepfp_jax.linalg.products import adjoint, scaled
+from deepfp_jax.linalg.settings import full_precision
 
 
 class Root(NamedTuple):

@@ -8,28 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from deepfp_jax.errors import InputError
+from deepfp_jax.inputs import units
 from deepfp_jax.scenarios.draws import complex_normal
 
 STREAM = 1000  # of `draws.generator`
-
-
-def from_db(decibels: np.ndarray | float) -> np.ndarray:
-    values = np.asarray(decibels)
-    if values.dtype.kind not in "iuf" or not (values < 300).all():
-        raise InputError("a ratio in dB must be a real number under 300; give one such as -10")
-    return 10 ** (values / 10)
-
-
-def mean_gains(channels: np.ndarray, subband: int | None = None) -> np.ndarray:
-    """The mean |h|^2 over the antennas, and over each subband of axis 1 if there are subbands."""
-    with np.errstate(over="ignore"):
-        gains = np.square(abs(channels), dtype=float).mean((-2, -1))
-    if not subband:
-        return gains
-    firsts = np.arange(0, gains.shape[1], subband)
-    lengths = np.diff(firsts, append=gains.shape[1]).reshape(-1, *(1,) * (gains.ndim - 2))
-    return np.add.reduceat(gains, firsts, axis=1) / lengths
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +32,7 @@ class Estimator:
             return gains * (
                 1 - (np.eye(gains.shape[-1])[:, None] if served_by is None else served_by)
             )
-        return gains / (1 + from_db(self.pilot_db) * snr * gains)
+        return gains / (1 + units.linear(self.pilot_db, "db") * snr * gains)
 
 
 def draw(

@@ -5,17 +5,11 @@ import math
 
 import numpy as np
 
-from deepfp_jax import units
 from deepfp_jax.errors import InputError, require_positive
 from deepfp_jax.scenarios import propagation
 from deepfp_jax.scenarios.band import Band
 
 _SIXTH_TURNS = np.exp(1j * np.pi / 3 * np.arange(6))
-
-
-def from_dbm(dbm: float) -> float:
-    """Milliwatts."""
-    return float(units.linear(np.array(dbm, float), "dbm"))
 
 
 def site_positions(count: int) -> np.ndarray:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from deepfp_jax.inputs import units
+from deepfp_jax.inputs.gains import mean_gains
 from deepfp_jax.scenarios import estimates, mixed
 from deepfp_jax.scenarios.estimates import Estimator
 from deepfp_jax.scenarios.mixed import Shape
@@ -81,7 +83,7 @@ PARTS = (
 def draw(rng: np.random.Generator, part: Part) -> dict[str, np.ndarray]:
     """One problem's arrays at power = noise = 1, by the names that `Problem` and `solve` use."""
     channels, weights = mixed.draw(rng, part.shape)
-    gains = estimates.mean_gains(channels).reshape(-1, *channels.shape[-5:-2]).mean(0)
+    gains = mean_gains(channels).reshape(-1, *channels.shape[-5:-2]).mean(0)
     if part.objective != "sum-rate":
         weights = weights**0.5
     drawn = {"channels": channels, "weights": weights}
@@ -102,7 +104,7 @@ def _variance(rng: np.random.Generator, gains: np.ndarray) -> np.ndarray:
     if kind == "none":
         return 0 * gains
     if kind == "relative":
-        return gains * estimates.from_db(rng.uniform(-25, -4))
+        return gains * units.linear(rng.uniform(-25, -4), "db")
     return Estimator(str(kind), rng.uniform(-5, 20)).variance(gains, snr=1.0)
 
 

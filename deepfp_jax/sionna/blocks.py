@@ -9,11 +9,10 @@ from sionna.phy import Block
 from sionna.phy.mimo import StreamManagement
 from sionna.phy.ofdm import PrecodedChannel, ResourceGrid
 
-from deepfp_jax import models
-from deepfp_jax.algorithms import registry
-from deepfp_jax.arguments import as_array, require_finite
-from deepfp_jax.conditions import objectives
+from deepfp_jax import objectives
+from deepfp_jax.algorithms import models, registry
 from deepfp_jax.errors import InputError, require_choice, require_count, warn
+from deepfp_jax.inputs.arrays import as_array, require_finite
 from deepfp_jax.sionna.precoding import solve_slot
 from deepfp_jax.sionna.slot import KEYWORDS, Grid, Slot
 from deepfp_jax.solution import Solution
@@ -77,7 +76,7 @@ class DeepFPPrecodedChannel(PrecodedChannel):
         )
         self._options = {
             "method": registry.canonical(method),
-            "objective": require_choice("objective", objective, objectives.NAMES),
+            "objective": require_choice("objective", objective, objectives.TABLE),
             "iterations": iterations,
             "tol": tol,
             "starts": starts,

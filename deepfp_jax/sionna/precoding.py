@@ -6,6 +6,7 @@ import numpy as np
 
 from deepfp_jax.algorithms import registry
 from deepfp_jax.errors import warn
+from deepfp_jax.inputs import fields
 from deepfp_jax.problem import Problem
 from deepfp_jax.sionna.slot import Slot
 from deepfp_jax.solution import Solution, Status, Values
@@ -15,7 +16,7 @@ from deepfp_jax.solving.api import rates, separate_streams, solve
 def solve_slot(slot: Slot, options: dict[str, Any]) -> Solution:
     """For all users and streams of the slot. `options` go to `solve`."""
     problem, streams = slot.problem(), max(int(slot.ranks.max()), 1)
-    options = options | {name: slot.by_user(name) for name in ("min_rate", "max_rate")}
+    options = options | fields.split_goal(slot.fields())[1]
     # Users with fewer streams than others, or with a receiver in common, need a start of their own.
     # A stream that starts at zero stays there.
     is_uneven = slot.shares_receivers or ((slot.ranks > 0) & (slot.ranks < streams)).any()

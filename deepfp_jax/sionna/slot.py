@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepfp_jax.arguments import as_level
 from deepfp_jax.errors import InputError
+from deepfp_jax.inputs import bands, fields
+from deepfp_jax.inputs.arrays import as_field
 from deepfp_jax.problem import Problem
 
 _CHANNEL_AXES = "batch, rx, rx_ant, tx, tx_ant, symbol, fft"
@@ -17,12 +18,9 @@ _FROM_THE_LEFT = {
     "tx_power": "batch, tx, stream, symbol, fft",
     "no": "batch, rx, rx_ant, symbol, subcarrier",
 }
+_OUR_AXES = {"cell user": "rx", "cell user bs": "rx, tx", "bs": "tx", "bs tx": "tx, tx_ant"}
 _FROM_THE_RIGHT = {
-    "weights": "batch, rx",
-    "min_rate": "batch, rx",
-    "max_rate": "batch, rx",
-    "csi_error": "batch, rx, tx",
-    "antenna_power": "batch, tx, tx_ant",
+    name: f"batch, {_OUR_AXES[field.axes]}" for name, field in fields.FIELDS.items() if field.scale
 }
 KEYWORDS = ("no", *_FROM_THE_RIGHT)
 
@@ -67,12 +65,11 @@ class Slot:
         served = grid.served.repeat(grid.parts, axis=1)
         self.shares_receivers = grid.parts > 1
         self._subcarriers, self._subband = grid.subcarriers, grid.subband
-        self._band_of = np.arange(len(grid.subcarriers)) // (grid.subband or 1)
-        self._firsts = np.arange(0, len(grid.subcarriers), grid.subband or 1)
+        self._band_of = bands.subband_of(len(grid.subcarriers), grid.subband or 1)
         self._h, self._fft = _one_symbol_if_alike(h), grid.fft
         self._arrays = {name: _fitted(name, x, sizes) for name, x in arrays.items()}
         by_symbol = [self._h, *(x for x in self._arrays.values() if x.ndim >= 5)]
-        self._leading = (len(h), max(x.shape[-2] for x in by_symbol), len(self._firsts))
+        self._leading = (len(h), max(x.shape[-2] for x in by_symbol), int(self._band_of[-1]) + 1)
 
         power = self._per_subband(self._arrays["tx_power"])
         self._budgets = power.sum(-1)
@@ -92,20 +89,12 @@ class Slot:
         if not no.all():
             raise InputError("no holds 0; give the noise power, in the unit of tx_power")
         # A user has one noise level. Where it meets more noise, its channel is weaker instead.
-        least = np.minimum.reduceat(no.min(-1), self._firsts, axis=2)
+        least = bands.reduce(np.minimum, no.min(-1), self._subband or 1, 2)
         is_scheduled = (self.ranks > 0)[:, :, self._band_of, ..., None]
         scale = is_scheduled * np.sqrt(least[:, :, self._band_of, ..., None] / no)
         channels *= scale[..., None, :, None].astype(channels.real.dtype)
-        limit, weights = self._arrays.get("antenna_power"), self.by_user("weights")
-        return Problem(
-            channels,
-            self._budgets,
-            least,
-            1.0 if weights is None else weights,
-            subband=self._subband,
-            csi_error=self._error(),
-            antenna_power=None if limit is None else limit[:, None, None],
-        )
+        given, _ = fields.split_goal(self.fields())
+        return Problem(channels, self._budgets, least, subband=self._subband, **given)
 
     def on_own_modes(self, problem: Problem) -> Problem:
         """Each user hears one eigenmode of its link per stream, the strongest that are free."""
@@ -117,12 +106,13 @@ class Slot:
         narrowed.channels = (modes * is_heard[..., None])[..., None, :, :] @ problem.channels
         return narrowed
 
-    def by_user(self, name: str) -> np.ndarray | None:
-        """An array that leads with `[batch, rx]`, for the scheduled users."""
-        if name not in self._arrays:
-            return None
-        batch = np.arange(self._leading[0]).reshape(-1, 1, 1, 1, 1)
-        return self._arrays[name][batch, self._receivers]
+    def fields(self) -> dict[str, Any]:
+        """The arrays that `Problem` and `solve` take by name, for the scheduled users."""
+        return {
+            name: self._scheduled(name, x)
+            for name, x in self._arrays.items()
+            if name in _FROM_THE_RIGHT
+        }
 
     def all_users(self, values: np.ndarray) -> np.ndarray:
         """`[..., cell, user, ...]` with zeros for the users that were left out."""
@@ -148,7 +138,7 @@ class Slot:
 
     def _per_subband(self, tx_power: np.ndarray) -> np.ndarray:
         power = tx_power[..., self._subcarriers].transpose(0, 3, 4, 1, 2)
-        first = power[:, :, self._firsts]
+        first = power[:, :, :: self._subband or 1]
         if not np.allclose(power, first[:, :, self._band_of], rtol=1e-5, atol=0):
             raise InputError(
                 f"tx_power changes within a subband of {self._subband} subcarriers, which shares "
@@ -162,18 +152,18 @@ class Slot:
         grid = (index[..., None, None] for index in (batch, symbol, place))
         return values[(*grid, self._receivers[:, :, self._band_of])]
 
-    def _error(self) -> np.ndarray | None:
-        error = self._arrays.get("csi_error")
-        if error is None or error.ndim == 3:
-            return self.by_user("csi_error")
-        by_link = error.mean((2, 4)).transpose(0, 3, 4, 1, 2)
+    def _scheduled(self, name: str, values: np.ndarray) -> np.ndarray:
+        if not fields.has_users(name):
+            return values[:, None, None]
+        if values.ndim < 7:
+            return values[np.arange(len(values)).reshape(-1, 1, 1, 1, 1), self._receivers]
+        by_link = values.mean((2, 4)).transpose(0, 3, 4, 1, 2)  # It was given per channel entry.
         by_user = self._at_subcarriers(by_link, np.arange(len(self._subcarriers)))
-        widths = np.bincount(self._band_of).reshape(-1, 1, 1, 1)
-        return np.add.reduceat(by_user, self._firsts, axis=2) / widths
+        return bands.mean(by_user, self._subband or 1, 2)
 
 
 def _fitted(name: str, given: ArrayLike, sizes: Mapping[str, int]) -> np.ndarray:
-    values = np.asarray(as_level(name, given))
+    values = np.asarray(as_field(name, given, like="power"))
     axes = (_FROM_THE_LEFT | _FROM_THE_RIGHT)[name]
     if name == "csi_error" and values.ndim == 7:  # as Sionna's channel estimators give it
         axes = _CHANNEL_AXES.replace("fft", "subcarrier")

@@ -1,38 +1,27 @@
-"""`solve`, `rates` and `separate_streams`, each the five steps in order."""
+"""`solve`, `rates` and `separate_streams`. Each checks its arguments, and hands them on."""
 
 import contextlib
 import contextvars
-import copy
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Iterator
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 from numpy.typing import ArrayLike
 
-from deepfp_jax import masks
+from deepfp_jax import objectives
 from deepfp_jax.algorithms.registry import DEFAULT_METHOD
-from deepfp_jax.arguments import is_traced
-from deepfp_jax.conditions import objectives
 from deepfp_jax.errors import require_choice
-from deepfp_jax.problem import Problem, as_beamformers
+from deepfp_jax.iteration import instance
+from deepfp_jax.iteration.instance import Shared
+from deepfp_jax.linalg import full_precision
+from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Solution, Streams, Values
-from deepfp_jax.solving import batching, checking, instance, padding, planning, programs, running
-from deepfp_jax.solving.batching import Result
-from deepfp_jax.solving.instance import Shared
+from deepfp_jax.solving import checking, pipeline, planning, scaling_back
 from deepfp_jax.solving.planning import ModelLike
-from deepfp_jax.solving.scaling import Batch
 
 _share_begins: contextvars.ContextVar[int | None] = contextvars.ContextVar("share", default=None)
-# Inside `jit`, even this operation on nothing gives a tracer. Outside, it compiles nothing.
-_probe = Primitive("deepfp_probe")
-_probe.def_impl(lambda: np.float32(0))
-_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), np.float32))
-mlir.register_lowering(_probe, mlir.lower_fun(lambda: jnp.float32(0), multiple_results=False))
 
 
+@full_precision
 def solve(
     problem: Problem,
     method: str = DEFAULT_METHOD,
@@ -50,6 +39,7 @@ def solve(
     min_rate: ArrayLike | None = None,
     max_rate: ArrayLike | None = None,
     starts: int = 1,
+    **more: ArrayLike | None,
 ) -> Solution:
     """Finds beamformers that maximise the objective of every problem in the batch.
 
@@ -84,10 +74,9 @@ def solve(
     """
     checking.require_problem(problem)
     precision = checking.precision(precision)
-    objective = require_choice("objective", objective, objectives.NAMES)
-    bounds = checking.rate_bounds(problem, min_rate, max_rate)
-    shared = Shared(key=checking.key_data(key), tol=checking.tolerance(tol))
-
+    objective = require_choice("objective", objective, objectives.TABLE)
+    problem = problem.with_goal(min_rate=min_rate, max_rate=max_rate, **more)
+    key_data, tolerance = checking.key_data(key), checking.tolerance(tol)
     plan, params, given = planning.make_plan(
         problem,
         method,
@@ -99,25 +88,13 @@ def solve(
         bound=bound,
         trace=trace,
         objective=objective,
-        rate_bounds=bounds,
         starts=starts,
     )
-    shared = shared._replace(params=params)
-
-    def traced(batch: Batch, shared: Shared) -> Solution:
-        return batch.scaled_back(running.traced(plan, shared, batch, precision))
-
-    if _under_transformation(problem, given, bounds, shared):
-        solution = _as_one_program((plan, precision), traced, problem, given, bounds, shared)
-        return solution if trace else solution._replace(trace=None)
-    first = _share_begins.get()
-    users = padding.users_for(problem, plan.streams, plan.method)
-    batch = Batch(problem, given, np, (first or 0) if plan.draws else None, bounds, users)
-    shared = shared if plan.draws else shared._replace(key=None)
-    found = running.on_host(plan, shared, batch, precision, bool(trace), first is not None)
-    return batch.scaled_back(found)
+    shared = Shared(params, key_data, tolerance)
+    return pipeline.solve(plan, shared, problem, given, precision, bool(trace), _share_begins.get())
 
 
+@full_precision
 def rates(problem: Problem, beamformers: ArrayLike) -> Values:
     """Rates `[..., cell, user]` in bit/s/Hz of beamformers `[..., cell, user, tx, stream]`.
 
@@ -125,22 +102,11 @@ def rates(problem: Problem, beamformers: ArrayLike) -> Values:
     transformations in double precision. A rate is the mean over its subband, and counts `csi_error`
     as noise. With `served_by` they have a `bs` axis, and what lies outside the mask counts too.
     """
-    problem, given = _as_sent(problem, beamformers)
-
-    def traced(batch: Batch, shared: Shared) -> Values:
-        return batch.unflatten(
-            batch.arrangement.by_user(running.traced(instance.score, shared, batch, None))
-        )
-
-    if _under_transformation(problem, given):
-        return _as_one_program(instance.score, traced, problem, given, {}, Shared())
-    batch = Batch(problem, given, np, None, users=padding.users_for(problem, given.shape[-1]))
-    scores = np.empty(batch.arrangement.result_shapes(batch.count, 1)[1])
-    chunks = batching.Chunks(instance.score, "rates", Shared(), batch, True, given.shape[-1])
-    chunks.run(batch.everything, [scores])
-    return batch.unflatten(batch.arrangement.by_user(scores))
+    sent = checking.as_sent(problem, beamformers)
+    return pipeline.examine(instance.score, scaling_back.rates, *sent)
 
 
+@full_precision
 def separate_streams(problem: Problem, beamformers: ArrayLike) -> Streams:
     """Rotates each user's streams so that a linear receiver reaches the user's rate.
 
@@ -167,36 +133,8 @@ def separate_streams(problem: Problem, beamformers: ArrayLike) -> Streams:
       >>> dfp.separate_streams(problem, mixed).sinr.round(6)
       array([[[4., 1.]]])
     """
-    problem, given = _as_sent(problem, beamformers)
-
-    def traced(batch: Batch, shared: Shared) -> Streams:
-        return batch.streams(running.traced(instance.separate, shared, batch, None))
-
-    if _under_transformation(problem, given):
-        return _as_one_program(instance.separate, traced, problem, given, {}, Shared())
-    streams = given.shape[-1]
-    batch = Batch(problem, given, np, None, users=padding.users_for(problem, streams))
-    users = batch.arrangement.result_shapes(batch.count, 1)[1]
-    found = (
-        np.empty((*users, streams, streams), complex),
-        np.empty((*users, batch.subcarriers, problem.sizes.rx, streams), complex),
-        np.empty((*users, batch.subcarriers, streams)),
-    )
-    chunks = batching.Chunks(instance.separate, "separate", Shared(), batch, True, streams)
-    chunks.run(batch.everything, found)
-    return batch.streams(found)
-
-
-def _as_sent(problem: Problem, beamformers: ArrayLike) -> tuple[Problem, Values]:
-    """Checks both. The problem loses its budgets, since a zero one must not hide what is sent."""
-    checking.require_problem(problem)
-    given = as_beamformers("beamformers", beamformers, problem)
-    problem = copy.copy(problem)
-    problem.power, problem.weights = np.ones(problem.power.shape, np.float32), np.ones(())
-    if problem.served_by is not None:  # Nor may the mask, or an antenna's limit.
-        problem.served_by, problem.antenna_power = np.ones((), bool), None
-        problem.form = masks.Form(1, problem.stations)
-    return problem, given
+    sent = checking.as_sent(problem, beamformers)
+    return pipeline.examine(instance.separate, scaling_back.streams, *sent)
 
 
 @contextlib.contextmanager
@@ -207,26 +145,3 @@ def own_share(first: int) -> Iterator[None]:
         yield
     finally:
         _share_begins.reset(token)
-
-
-def _under_transformation(*values: object) -> bool:
-    return is_traced(values, _probe.bind())
-
-
-def _as_one_program(
-    name: Hashable,
-    steps: Callable[[Batch, Shared], Result],
-    problem: Problem,
-    given: "Values | None",
-    bounds: dict[str, Values],
-    shared: Shared,
-) -> Result:
-    """Under a bare `vmap` or `grad`, JAX would compile and keep each small operation by itself."""
-
-    def whole(
-        problem: Problem, given: "Values | None", bounds: dict[str, Values], shared: Shared
-    ) -> Result:
-        return steps(Batch(problem, given, jnp, rate_bounds=bounds), shared)
-
-    arguments = (problem, given, bounds, shared)
-    return programs.get(name, arguments, lambda: jax.jit(whole))(*arguments)

@@ -2,16 +2,14 @@
 
 import math
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
-from deepfp_jax import masks
+from deepfp_jax.inputs import fields, masks
+from deepfp_jax.iteration.instance import Instance
 from deepfp_jax.problem import Problem, Sizes
 from deepfp_jax.solution import Values
-from deepfp_jax.solving.instance import Instance
-
-# Of the instance's fields with a user axis, what an absent user has.
-_PER_USER = {"weights": 0, "error": 0, "floors": 0, "caps": np.inf}
 
 
 class Arrangement:
@@ -29,19 +27,21 @@ class Arrangement:
         """Of the channels that a program holds, on one subcarrier."""
         return self.solved.cells * math.prod(self.solved)
 
-    def arranged(self, instance: Instance, mask: "Values | None") -> Instance:
-        """Its channels are padded already, since that saves a copy."""
-        starts_from_beams = instance.start is not None and instance.start.ndim > 1
-        fills = _PER_USER | ({"start": 0} if starts_from_beams else {})
-        fields = {name: x for name in fills if (x := getattr(instance, name)) is not None}
-        if self.form is None or mask is None or not self.is_joint:
-            return instance._replace(**{n: self._padded(x, fills[n]) for n, x in fields.items()})
-        shape = instance.channels.shape
-        return instance._replace(
-            channels=instance.channels.reshape(*shape[:-5], *self.solved[:2], *shape[-3:]),
-            stations=masks.stations_of(mask, self.form, self.xp),
-            **{name: _grouped(x, self.solved) for name, x in fields.items()},
-        )
+    def arranged(self, arrays: dict[str, Any], mask: "Values | None") -> Instance:
+        """The channels are padded already, since that saves a copy."""
+        for name, x in arrays.items():
+            if fields.has_users(name) or (name == "start" and x.ndim > 1):
+                absent = fields.FIELDS[name].absent if name != "start" else 0
+                arrays[name] = (
+                    _grouped(x, self.solved) if self.is_joint else self._padded(x, absent)
+                )
+        if self.form and mask is not None and self.is_joint:
+            shape = arrays["channels"].shape
+            arrays["channels"] = arrays["channels"].reshape(
+                *shape[:-5], *self.solved[:2], *shape[-3:]
+            )
+            arrays["stations"] = masks.stations_of(mask, self.form, self.xp)
+        return Instance(**arrays)
 
     def without_padding(self, array: np.ndarray) -> np.ndarray:
         """An array of one or two axes has no users."""

@@ -1,14 +1,16 @@
 """Step 1: the arguments of `solve` and `rates` that need no knowledge of the method."""
 
+import copy
 import numbers
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepfp_jax.arguments import as_level, is_traced, require_floors_under_caps
 from deepfp_jax.errors import InputError, require_choice, require_count, require_positive
-from deepfp_jax.problem import Problem
+from deepfp_jax.inputs import masks
+from deepfp_jax.inputs.arrays import is_traced
+from deepfp_jax.problem import Problem, as_beamformers
 from deepfp_jax.solution import Values
 
 
@@ -24,17 +26,15 @@ def precision(name: str | None) -> str | None:
 
 
 def key_data(key: int | jax.Array | None) -> Values:
-    """The raw form of a seed or a JAX key."""
+    """Two words from a seed, or from a JAX key of any generator. They key our own threefry."""
     if key is None or isinstance(key, int | numbers.Integral):
         require_count("key", key or 0, least=0)
         return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)
-    try:
-        data: Values = jax.random.key_data(key)
-    except (TypeError, ValueError):
-        data = np.empty(0)
-    if data.shape != (2,):
+    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.key_data(key)
+    if getattr(key, "dtype", None) != np.uint32 or key.shape not in ((2,), (4,)):
         raise InputError("key is not a seed or one key; give an integer or jax.random.key(seed)")
-    return data
+    return key[-2:]
 
 
 def tolerance(tol: float | jax.Array | None) -> "Values | None":
@@ -46,19 +46,13 @@ def tolerance(tol: float | jax.Array | None) -> "Values | None":
     return np.array(tol, np.float32)
 
 
-def rate_bounds(
-    problem: Problem, min_rate: ArrayLike | None, max_rate: ArrayLike | None
-) -> dict[str, Values]:
-    """The floors and caps that were given, by name."""
-    given = {"min_rate": min_rate, "max_rate": max_rate}
-    bounds = {
-        name: problem.with_cells(as_level(name, values), 1)
-        for name, values in given.items()
-        if values is not None
-    }
-    batch = problem.batch_shape if bounds else ()
-    for name, values in bounds.items():
-        batch = problem.joint_batch(name, values.shape, batch, problem.sizes[:2])
-    if len(bounds) == 2:
-        require_floors_under_caps(*bounds.values())
-    return bounds
+def as_sent(problem: Problem, beamformers: ArrayLike) -> tuple[Problem, Values]:
+    """Checks both. The problem loses its budgets, since a zero one must not hide what is sent."""
+    require_problem(problem)
+    problem = copy.copy(problem)
+    given, problem.is_flat = as_beamformers("beamformers", beamformers, problem)
+    vars(problem).update(power=np.ones(problem.power.shape, np.float32), weights=np.ones(()))
+    if problem.served_by is not None:  # Nor may the mask, or an antenna's limit.
+        vars(problem).update(served_by=np.ones((), bool), antenna_power=None)
+        problem.form = masks.Form(1, problem.stations)
+    return problem, given

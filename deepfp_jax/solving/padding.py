@@ -1,11 +1,9 @@
 """Absent users that fill the cells to one of a few sizes, so that few programs serve all counts."""
 
-import jax
-
 from deepfp_jax.algorithms.base import Method
 from deepfp_jax.errors import InputError
 from deepfp_jax.problem import Problem
-from deepfp_jax.solving import memory
+from deepfp_jax.solving.runtime import memory
 
 # Up to 16, the fewest sizes that add at most half as many users again.
 SIZES = (1, 3, 6, 10, 16, *range(20, 65, 4))
@@ -20,7 +18,7 @@ def users_for(problem: Problem, streams: int, method: Method | None = None) -> i
         return sizes.users
     most = next((size for size in SIZES if size >= sizes.users), sizes.users)
     needed = memory.least_bytes(sizes._replace(users=most), streams, False) * problem.subcarriers
-    if needed > _MOST_BYTES or (method and not method.pads) or not _draws_keep_their_order():
+    if needed > _MOST_BYTES or (method and not method.pads):
         return sizes.users
     for users in range(most, sizes.users, -1):
         try:
@@ -30,9 +28,3 @@ def users_for(problem: Problem, streams: int, method: Method | None = None) -> i
             continue
         return users
     return sizes.users
-
-
-def _draws_keep_their_order() -> bool:
-    """Whether a longer random draw begins with the shorter one, as `starts` relies on."""
-    config = jax.config
-    return config.jax_threefry_partitionable and config.jax_default_prng_impl == "threefry2x32"  # type: ignore[attr-defined]

@@ -1,20 +1,19 @@
 """Step 2: the method, its model, its start and its iterations, chosen for the problem."""
 
 import os
-from collections.abc import Collection
 from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from deepfp_jax import conditions, models
-from deepfp_jax.algorithms import registry
+from deepfp_jax import objectives
+from deepfp_jax.algorithms import models, registry
 from deepfp_jax.algorithms.base import Architecture, Method, Params
 from deepfp_jax.algorithms.fastfp import BOUNDS
-from deepfp_jax.conditions import objectives
 from deepfp_jax.errors import InputError, require_choice, require_count
+from deepfp_jax.inputs import fields
+from deepfp_jax.iteration.driver import Plan
 from deepfp_jax.problem import Problem, Sizes, as_beamformers
 from deepfp_jax.solution import Values
-from deepfp_jax.solving.driver import Plan
 
 _DEFAULT_ITERATIONS = 100
 _ITERATION_CAP_WITH_TOL = 1000
@@ -82,12 +81,11 @@ def make_plan(
     bound: str | None = None,
     trace: bool = False,
     objective: str = objectives.SUM_RATE,
-    rate_bounds: Collection[str] = (),
     starts: int = 1,
 ) -> Planned:
     name = registry.canonical(name)
     method = registry.lookup(name) if bound is None else _bounded_fastfp(name, bound)
-    asked = _conditions(problem, objective, rate_bounds)
+    asked = _conditions(problem, objective)
     _require_served(name, asked)
     require_count("starts", starts)
     if starts > _MOST_STARTS:
@@ -96,7 +94,7 @@ def make_plan(
     if isinstance(init, str):
         start = require_choice("init", init, ("matched", "random"))
     elif init is not None:
-        start, given = "given", as_beamformers("init", init, problem)
+        start, given = "given", as_beamformers("init", init, problem)[0]
         if streams not in (None, given.shape[-1]):
             raise InputError(f"init has {given.shape[-1]} streams, not {streams}; drop `streams`")
         streams = given.shape[-1]
@@ -125,22 +123,27 @@ def make_plan(
     iterations = min(int(iterations), _MOST_ITERATIONS)
     traces = bool(trace) or iterations <= _ALWAYS_TRACED
     start = start or method.start
-    source = f"{module} {bound}" if registry.is_ours(module := registry.TABLE[name]) else ""
+    modules = (registry.TABLE[name], objectives.TABLE[objective])
     plan = Plan(
-        method, streams, iterations, start, architecture, traces, objective, int(starts), source
+        method,
+        streams,
+        iterations,
+        start,
+        architecture,
+        traces,
+        objectives.lookup(objective),
+        int(starts),
+        bound,
+        modules,
     )
     return Planned(plan, params, given)
 
 
-def _conditions(problem: Problem, objective: str, bounds: Collection[str]) -> list[str]:
-    present = {
-        "subband": problem.subcarriers > 1,
-        "csi_error": problem.csi_error is not None,
-        "antenna_power": problem.antenna_power is not None,
-        conditions.JOINT: problem.served_by is not None,
-        "objective": objective != objectives.SUM_RATE,
-    }
-    return [*(condition for condition in present if present[condition]), *bounds]
+def _conditions(problem: Problem, objective: str) -> list[str]:
+    """The names that a method must serve."""
+    given = [name for name in problem.fields if name not in fields.REQUIRED]
+    chosen = {"subband": problem.subcarriers > 1, "objective": objective != objectives.SUM_RATE}
+    return [name for name in chosen if chosen[name]] + given
 
 
 def _require_served(name: str, asked: list[str]) -> None:
@@ -149,10 +152,9 @@ def _require_served(name: str, asked: list[str]) -> None:
     ]:
         able = [n for n in registry.methods() if set(asked) <= set(registry.lookup(n).serves)]
         able.sort(key=lambda n: not n.startswith((registry.DEFAULT_METHOD, "wmmse")))
-        raise InputError(
-            f"{name} does not serve {' or '.join(refused)}; use the method {', '.join(able[:-1])} "
-            f"or {able[-1]}"
-        )
+        others = " or ".join(filter(None, (", ".join(able[:-1]), *able[-1:])))
+        cure = f"use the method {others}" if able else "no method does, so leave it out"
+        raise InputError(f"{name} does not serve {' or '.join(refused)}; {cure}")
 
 
 def _bounded_fastfp(name: str, bound: str) -> Method:

@@ -2,18 +2,17 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 
 import jax
 import numpy as np
 
-from deepfp_jax.errors import InputError
+from deepfp_jax.errors import InputError, warn
+from deepfp_jax.iteration.driver import SINGLE_MIN_GAIN, Plan, needs_double
+from deepfp_jax.iteration.instance import Shared
 from deepfp_jax.solution import Solution, Status
-from deepfp_jax.solving import batching, memory
-from deepfp_jax.solving.batching import OfOne, Result
-from deepfp_jax.solving.driver import SINGLE_MIN_GAIN, Plan, needs_double
-from deepfp_jax.solving.instance import Shared
+from deepfp_jax.solving.runtime import chunks, memory
+from deepfp_jax.solving.runtime.chunks import OfOne, Result
 from deepfp_jax.solving.scaling import Batch
 
 _TROUBLE = (Status.NEEDS_DOUBLE, Status.BREAKDOWN)
@@ -30,10 +29,10 @@ def traced(function: OfOne[Result], shared: Shared, batch: Batch, precision: str
         batch.everything, precision == "double" if precision else batch.is_double
     )
     one = functools.partial(function, shared)
-    return batching.map_on_device(one, instances, batch.entries, may_stop=shared.tol is not None)
+    return chunks.map_on_device(one, instances, batch.entries, may_stop=shared.tol is not None)
 
 
-def on_host(
+def solved(
     plan: Plan, shared: Shared, batch: Batch, precision: str | None, trace: bool, local: bool
 ) -> Solution:
     """The solutions along one flat axis."""
@@ -43,10 +42,7 @@ def on_host(
 
     def run(indices: Iterable[int], double: bool) -> None:
         squares = plan.method.stream_squares if plan.iterations else 0
-        chunks = batching.Chunks(
-            plan, plan.label, shared, batch, double, plan.streams, squares, local
-        )
-        chunks.run(indices, targets)
+        _run(plan, shared, batch, double, plan.streams, indices, targets, squares, local)
 
     def singles() -> Iterator[int]:
         """Sorts the problems as they are wanted, while the devices work on earlier ones."""
@@ -66,6 +62,40 @@ def on_host(
             run(np.flatnonzero(np.isin(out.status, _TROUBLE)), double=True)
     _warn_of_trouble(np.asarray(out.status))
     return out
+
+
+def in_double(function: OfOne, batch: Batch, streams: int) -> list[np.ndarray]:
+    """The results of a function of given beams, along one flat axis."""
+    out: list[np.ndarray] = []
+    _run(function, Shared(), batch, True, streams, batch.everything, out)
+    return out
+
+
+def _run(
+    function: OfOne,
+    shared: Shared,
+    batch: Batch,
+    double: bool,
+    streams: int,
+    indices: Iterable[int],
+    targets: list[np.ndarray],
+    stream_squares: float = 0,
+    local: bool = False,
+) -> None:
+    """Writes the results to `targets[n][indices]`. An empty list is first filled with arrays."""
+
+    def collect(chunk: np.ndarray, results: list[np.ndarray]) -> None:
+        results = [batch.arrangement.without_padding(x[: len(chunk)]) for x in results]
+        targets[:] = targets or [np.empty((batch.count, *x.shape[1:]), x.dtype) for x in results]
+        for target, values in zip(targets, results, strict=False):
+            target[chunk] = values
+
+    least = memory.least_bytes(batch.arrangement.solved, streams, double, stream_squares)
+    what = f"one problem of {batch.describe()} and {streams} streams per user"
+    load, least = functools.partial(batch.scaled, double=double), least * batch.subcarriers
+    work = chunks.Work(function, shared, load, batch.count, batch.entries, least, what, local)
+    with jax.enable_x64(double):
+        work.run(iter(indices), collect)
 
 
 def _allocate(plan: Plan, batch: Batch, double: bool, trace: bool) -> Solution:
@@ -90,4 +120,4 @@ def _warn_of_trouble(statuses: np.ndarray) -> None:
     for status in _TROUBLE if statuses.any() else ():
         if (hit := np.flatnonzero(statuses == status)).size:
             where = f"{hit.size} of {len(statuses)} problems, first at flat index {hit[0]}"
-            warnings.warn(f"{where}: {status.advice}", RuntimeWarning, stacklevel=4)
+            warn(f"{where}: {status.advice}")

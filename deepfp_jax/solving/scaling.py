@@ -1,17 +1,18 @@
-"""Steps 3 and 5: from the user's units and axes to a flat list at power = noise = 1, and back."""
+"""Step 3: from the user's units and axes to a flat list at power = noise = 1."""
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from types import ModuleType
 
 import numpy as np
 
-from deepfp_jax.conditions import subbands
-from deepfp_jax.problem import Problem, amplitude, beamformer_axes, has_channel, heard_links
-from deepfp_jax.solution import Solution, Streams, Values
+from deepfp_jax.inputs import bands
+from deepfp_jax.inputs.fields import FIELDS, Levels
+from deepfp_jax.iteration.instance import Instance
+from deepfp_jax.problem import Problem, amplitude, beamformer_axes, has_channel
+from deepfp_jax.solution import Values
 from deepfp_jax.solving.arranging import Arrangement
-from deepfp_jax.solving.instance import Instance
 
 _ALIGNMENT = 64
 
@@ -29,68 +30,67 @@ class Batch:
         given: "Values | None",
         xp: ModuleType = np,
         first: int | None = 0,
-        rate_bounds: Mapping[str, Values] | None = None,
         users: int | None = None,
     ) -> None:
-        self.xp, self.first, self.sizes = xp, first, problem.sizes
+        self.xp, self.first, self.sizes, self.shape = xp, first, problem.sizes, problem.batch_shape
         self.subcarriers, self.arrangement = problem.subcarriers, Arrangement(problem, users, xp)
-        cells, users, rx, tx = self.sizes
-        more: dict[str, tuple[Values, tuple[int, ...]]]
-        more = {name: (x, (cells, users)) for name, x in (rate_bounds or {}).items()}
+        arrays = {name: (x, problem.shape_of(name)) for name, x in problem.fields.items()}
         if given is not None:
-            more["given"] = (given, given.shape[-len(beamformer_axes(problem)) - 1 :])
-        self.shape, beside = problem.batch_shape_with(more), problem.beside_channels() | more
+            axes = len(beamformer_axes(problem)) + 1
+            self.shape = np.broadcast_shapes(self.shape, given.shape[:-axes])
+            arrays["given"] = (given, given.shape[-axes:])
         self.count = math.prod(self.shape)
         self.everything = np.arange(self.count)
-        self._arrays = {name: self._widen(x, core) for name, (x, core) in beside.items()}
-        core = (cells, users, problem.stations, rx, tx)
+        self._arrays = {name: self._widen(*array) for name, array in arrays.items()}
+        core = problem.channels.shape[-5:]
         if self.subcarriers == 1:
             self._channels = self._widen(problem.channels, core)
         else:
-            band = problem.channels.shape[-6]
-            self._channels = xp.broadcast_to(problem.channels, (*self.shape[:-1], band, *core))
-            self._places, self._shares = subbands.cut(band, self.subcarriers)
+            self.band = problem.channels.shape[-6]
+            self._channels = xp.broadcast_to(problem.channels, (*self.shape[:-1], self.band, *core))
+            self._places, self._shares = bands.cut(self.band, self.subcarriers)
         self.entries = self.subcarriers * self.arrangement.entries
         self.is_double = self._channels.dtype in (np.float64, np.complex128)
 
     def scaled(self, indices: np.ndarray, double: bool) -> Instance:
-        """Channels at power = noise = 1, weights with a maximum of 1, and the rest to match."""
+        """These problems at power = noise = 1: H sqrt(power / noise), and the fields to match."""
         xp = self.xp
         real, complex_ = (np.float64, np.complex128) if double else (np.float32, np.complex64)
         taken = {name: self._take(x, indices) for name, x in self._arrays.items()}
         raw, shares = self._take_channels(indices)
-        power, weights = taken["power"], taken["weights"]
-        root_power = amplitude(power, xp)
+        given, root_power = taken.pop("given", None), amplitude(taken["power"], xp)
         mask = taken["served_by"] != 0 if "served_by" in taken else None
+
+        def present() -> Values:
+            return has_channel(raw if shares is None else xp.any(raw != 0, 1), mask, xp)
+
         with np.errstate(over="ignore", invalid="ignore"):  # The status reports overflow.
             gain = root_power[..., None, None, :] / xp.sqrt(taken["noise"])[..., None]
             if mask is not None:  # A user whom nobody serves is as one with no channel.
                 gain = gain * mask.any(-1, keepdims=True)
-            scale = gain if shares is None else gain[:, None]
+            levels = Levels(xp, taken["power"], gain, present)
+            arrays = {
+                name: scale(x, levels).astype(real)
+                for name, x in taken.items()
+                if (scale := FIELDS[name].scale)
+            }
+            if shares is not None:
+                gain, arrays["shares"] = gain[:, None], shares.astype(real)
             if not double and raw.dtype in (np.float32, np.complex64):
-                scale = scale.astype(np.float32)
-            channels = self._product(raw, scale, complex_)
-            largest = weights.max(axis=(-2, -1), keepdims=True)
-            scaled = {"weights": weights / xp.where(largest > 0, largest, 1), "shares": shares}
-            if "csi_error" in taken:
-                scaled["error"] = taken["csi_error"] * gain * gain
-            if "antenna_power" in taken:
-                limits = taken["antenna_power"] / xp.where(power > 0, power, 1)[..., None]
-                scaled["limits"] = xp.minimum(limits, 1)
-            if "min_rate" in taken:  # A user with no channel is padding, and is owed nothing.
-                heard = heard_links(raw)
-                present = has_channel(heard if shares is None else xp.any(heard, 1), mask, xp)
-                scaled["floors"] = xp.where(present, taken["min_rate"], 0)
-            scaled["caps"] = taken.get("max_rate")
-            rest = {name: x.astype(real) for name, x in scaled.items() if x is not None}
-        start = None if self.first is None else (self.first + indices).astype(np.uint32)
-        if "given" in taken:
-            given = self.arrangement.own_beams(taken["given"])
-            scale = self.arrangement.per_beam(xp.where(root_power > 0, root_power, np.inf))
-            start = (given.conj().mT / scale).astype(complex_)
+                gain = gain.astype(np.float32)
+            arrays["channels"] = self._product(raw, gain, complex_)
+        if given is not None:
+            unit = self.arrangement.per_beam(xp.where(root_power > 0, root_power, np.inf))
+            arrays["start"] = (self.arrangement.own_beams(given).conj().mT / unit).astype(complex_)
+        elif self.first is not None:
+            arrays["start"] = (self.first + indices).astype(np.uint32)
         if self.arrangement.pads and self.first is not None:
-            rest["present"] = np.full(len(indices), self.sizes.users, np.int32)
-        return self.arrangement.arranged(Instance(channels=channels, start=start, **rest), mask)
+            arrays["present"] = np.full(len(indices), self.sizes.users, np.int32)
+        return self.arrangement.arranged(arrays, mask)
+
+    def whole(self, name: str) -> Values:
+        """A field, or "given" for the beamformers, of all problems and in the user's units."""
+        return self._take(self._arrays[name], self.everything)
 
     def peak_gains(self, usual: tuple[float, float] = (0, 0)) -> Iterator[float]:
         """Per problem, the highest SNR that any base station can give any receive antenna.
@@ -112,54 +112,10 @@ class Batch:
                     peak = (gains * (power / noise[..., None, None])).max()
             yield float(peak)
 
-    def scaled_back(self, solution: Solution) -> Solution:
-        """In the user's units and leading axes. NumPy arrays are scaled in place."""
-        beamformers, rates, wsr, iterations, converged, status, trace = solution
-        scale = amplitude(self._take(self._arrays["power"], self.everything), self.xp)
-        top_weight = self._take(self._arrays["weights"], self.everything).max((-2, -1))
-        beamformers *= self.arrangement.per_beam(scale).astype(wsr.dtype)
-        beamformers, rates = (
-            self.arrangement.given_beams(beamformers),
-            self.arrangement.by_user(rates),
-        )
-        wsr *= top_weight.astype(wsr.dtype)
-        if trace is not None:
-            trace *= top_weight[:, None].astype(wsr.dtype)
-        fields = map(self.unflatten, (beamformers, rates, wsr, iterations, converged, status))
-        return Solution._make([*fields, None if trace is None else self.unflatten(trace)])
-
-    def streams(self, separated: Sequence[Values]) -> Streams:
-        """The given beamformers after `separation.separate`, in the user's units and axes."""
-        rotation, receivers, sinr = map(self.arrangement.by_user, separated)
-        given, noise = (
-            self.arrangement.by_user(self._take(self._arrays[name], self.everything))
-            for name in ("given", "noise")
-        )
-        kind = np.result_type(given.dtype, np.complex64)
-        rotation = rotation if given.ndim == rotation.ndim else rotation[..., None, :, :]
-        receivers = receivers / self.xp.sqrt(noise)[..., None, None, None]
-        return Streams(
-            self.unflatten((given @ rotation).astype(kind)),
-            self._by_subcarrier(receivers.astype(kind), -3),
-            self._by_subcarrier(sinr.astype(np.finfo(kind).dtype), -2),
-        )
-
     def describe(self) -> str:
         cells, users, rx, tx = self.sizes
         band = f", {self.subcarriers} subcarriers" if self.subcarriers > 1 else ""
         return f"{cells} x {users} users{band}, {tx} x {rx} antennas"
-
-    def unflatten(self, array: Values) -> Values:
-        return array.reshape(self.shape + array.shape[1:])
-
-    def _by_subcarrier(self, array: Values, axis: int) -> Values:
-        """As `unflatten`, with the subcarriers of `axis` in place of the subbands."""
-        array = self.xp.moveaxis(array, axis, 1)
-        if self.subcarriers == 1:
-            return self.unflatten(array[:, 0])
-        *outer, band = self._channels.shape[:-5]
-        whole = array.reshape(*outer, -1, *array.shape[2:])
-        return whole[(*[slice(None)] * len(outer), slice(band))]
 
     def _product(self, raw: Values, scale: Values, kind: type) -> Values:
         """It comes before any rounding to single, where raw gains would underflow."""

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from deepfp_jax.conditions import objectives
+from deepfp_jax import objectives
+from deepfp_jax.inputs import fields
 from deepfp_jax.problem import Problem
 from deepfp_jax.scenarios.draws import Split, complex_normal, generator
 from deepfp_jax.scenarios.mixed_conditions import Practice
@@ -33,8 +34,9 @@ class Case(NamedTuple):
         return self.goal.get("objective", objectives.SUM_RATE)
 
     @property
-    def rate_bounds(self) -> dict[str, Any]:
-        return {name: values for name, values in self.goal.items() if name != "objective"}
+    def posed(self) -> Problem:
+        """What the methods know, with the goal's arrays in it."""
+        return self.known.with_goal(**fields.split_goal(self.goal)[1])
 
 
 @runtime_checkable

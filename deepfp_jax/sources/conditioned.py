@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from deepfp_jax import units
-from deepfp_jax.arguments import as_level
 from deepfp_jax.errors import InputError
+from deepfp_jax.inputs import bands, fields, units
+from deepfp_jax.inputs.arrays import as_field
+from deepfp_jax.inputs.gains import mean_gains
 from deepfp_jax.problem import Problem
 from deepfp_jax.scenarios import estimates
 from deepfp_jax.scenarios.draws import Split, generator
@@ -49,25 +50,23 @@ class Conditioned:
         arrays = self._arrays(plain, split, indices)
         variance, relative = arrays.pop("csi_error", None), arrays.pop("csi_error_db", None)
         levels = (plain.power, plain.noise, plain.weights)
-        shared: dict[str, Any] = {
-            "subband": subband,
-            "served_by": plain.served_by,
-            "antenna_power": arrays.pop("antenna_power", None),
-        }
+        shared, goal = fields.split_goal(
+            arrays | {"subband": subband, "served_by": plain.served_by}
+        )
         true = Problem(plain.channels, *levels, **shared)
-        goal = arrays | ({"objective": x} if (x := self.conditions.objective) else {})
+        goal |= {"objective": x} if (x := self.conditions.objective) else {}
         if variance is None and relative is None and not self.estimator:
             return Case(true, true, goal)
 
         channels = np.asarray(plain.channels)
-        gains = estimates.mean_gains(channels, subband)
+        gains = mean_gains(channels, subband)
         if self.estimator:
             variance = self.estimator.variance(gains, _snr(plain), plain.served_by)
         elif relative is not None:
-            variance = gains * estimates.from_db(relative)
+            variance = gains * units.linear(relative, "db")
         # At its mean gain, a link is not known at all.
-        variance = np.minimum(as_level("csi_error", variance), gains)
-        each = (slice(None), np.arange(channels.shape[1]) // subband) if subband else ()
+        variance = np.minimum(as_field("csi_error", variance), gains)
+        each = (slice(None), bands.subband_of(channels.shape[1], subband)) if subband else ()
         drawn = [
             estimates.draw(generator(self.seed, split, index, estimates.STREAM), *one)
             for index, *one in zip(indices, channels, gains[each], variance[each], strict=True)
@@ -76,10 +75,10 @@ class Conditioned:
 
     def _arrays(self, plain: Problem, split: Split, indices: Sequence[int]) -> dict[str, Any]:
         if isinstance(self.inner, FileSource):  # The file has read them.
-            bounds = self.inner.file.rate_bounds(self.inner.numbers(split, indices))
-            return bounds | {"csi_error": plain.csi_error, "antenna_power": plain.antenna_power}
+            given = {name: x for name, x in plain.fields.items() if name not in fields.REQUIRED}
+            return given | self.inner.file.goal_fields(self.inner.numbers(split, indices))
         typed = single_values(self.conditions.arrays())
-        return {name: float(units.linear(np.array(x), unit)) for name, (x, unit) in typed.items()}
+        return {name: float(units.linear(x, unit)) for name, (x, unit) in typed.items()}
 
 
 def _snr(problem: Problem) -> np.ndarray:

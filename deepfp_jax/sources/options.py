@@ -4,9 +4,11 @@ import dataclasses
 from pathlib import Path
 from typing import Any, Literal
 
-from deepfp_jax import masks, units
+from deepfp_jax import objectives
 from deepfp_jax.errors import InputError
 from deepfp_jax.files.stored_channels import file_paths
+from deepfp_jax.inputs import masks, units
+from deepfp_jax.inputs.fields import FIELDS
 from deepfp_jax.scenarios.band import Band
 from deepfp_jax.scenarios.cell_free import CellFree
 from deepfp_jax.scenarios.estimates import Estimator
@@ -128,26 +130,29 @@ class JointOptions:
         return masks.parse_rule(self.cluster)
 
 
+_FieldOptions: Any = dataclasses.make_dataclass(
+    "_FieldOptions",
+    [
+        (name, str | None, dataclasses.field(default=None, metadata={"help": field.help}))
+        for name, field in FIELDS.items()
+        if field.help
+    ],
+    frozen=True,
+)
+
+
 @dataclasses.dataclass(frozen=True)
-class ConditionOptions:
+class ConditionOptions(_FieldOptions):
     """Real networks. An array is numbers with commas, a variable or another file."""
 
+    csi_error_db: str | None = None
+    """In place of --csi-error: in dB relative to each link's mean gain, such as -10."""
+    antenna_power_dbm: float | str | None = None
+    """In place of --antenna-power: in dBm."""
     subband: int | None = None
     """Each run of this many subcarriers along the freq axis shares its beamformers."""
-    csi_error: str | None = None
-    """The variance of the error in each channel entry, linear: one, or one per link."""
-    csi_error_db: str | None = None
-    """The same in dB relative to each link's mean gain, such as -10."""
-    antenna_power: str | None = None
-    """A limit beside the budget, in the unit of --power or in mW: one, or one per antenna."""
-    antenna_power_dbm: float | str | None = None
-    """The same in dBm."""
-    objective: Literal["sum-rate", "proportional-fair", "max-min"] | None = None
+    objective: Literal[tuple(objectives.TABLE)] | None = None  # type: ignore[valid-type]
     """What to maximise (sum-rate)."""
-    min_rate: str | None = None
-    """A floor in bit/s/Hz: one, or one per user."""
-    max_rate: str | None = None
-    """Rate above this earns nothing: one cap, or one per user."""
 
     def arrays(self) -> dict[str, Any]:
         """Those that were given, as text or numbers."""
@@ -232,7 +237,7 @@ def with_values(options: Any, values: dict[str, Any]) -> Any:
 def as_flags(values: dict[str, Any]) -> list[str]:
     words = []
     for name, value in values.items():
-        words.append(f"--{'no-' * (value is False)}{name.replace('_', '-')}")
+        words.append(units.flag("no_" * (value is False) + name))
         if not isinstance(value, bool):
             words += map(str, value if isinstance(value, list) else [value])
     return words

@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from deepfp_jax.conditions import objectives, subbands
-from deepfp_jax.conditions.objectives import Goal
-from deepfp_jax.problem import Problem, has_channel, heard_links
+from deepfp_jax import objectives
+from deepfp_jax.inputs import bands
+from deepfp_jax.inputs.fields import FIELDS
+from deepfp_jax.linalg import full_precision
+from deepfp_jax.objectives.base import Goal, score, under_floor
+from deepfp_jax.problem import Problem, has_channel
 from deepfp_jax.solution import Solution
 from deepfp_jax.solving.api import rates
 from deepfp_jax.sources.base import Case
@@ -28,10 +31,10 @@ def per_draw(problem: Problem, values: Any) -> np.ndarray:
     values = np.asarray(values, float)
     if len(problem.batch_shape) == 1:
         return values
-    _, shares = subbands.cut(problem.channels.shape[1], problem.subcarriers)
-    return np.average(values, axis=1, weights=(shares > 0).sum(-1))
+    return np.average(values, 1, bands.lengths(problem.channels.shape[1], problem.subcarriers))
 
 
+@full_precision
 def on_true_channels(case: Case, solution: Solution) -> tuple[np.ndarray, Users]:
     """The weighted sum rate per draw, and what the users get."""
     true, goal = case.true, case.goal
@@ -39,18 +42,24 @@ def on_true_channels(case: Case, solution: Solution) -> tuple[np.ndarray, Users]
     if case.known is not true:
         found = np.asarray(rates(true, solution.beamformers))
         wsr = (true.weights * found).sum((-2, -1))
-    heard = heard_links(np.asarray(true.channels))
-    if true.subband:
-        heard = np.logical_or.reduceat(heard, np.arange(0, heard.shape[1], true.subband), axis=1)
+    heard = np.asarray(true.channels) != 0
+    heard = bands.reduce(np.logical_or, heard, true.subband, 1) if true.subband else heard
     own = has_channel(heard, true.served_by, np)
     utility = wsr
     if not is_sum_rate(case):
-        arrays = np.broadcast_arrays(true.weights, own, goal.get("max_rate", np.inf), found)
+        given = {
+            n: x
+            for n, x in case.posed.fields.items()
+            if FIELDS[n].axes == "cell user" and FIELDS[n].scale
+        }
+        arrays = jax.tree.map(
+            lambda x: np.broadcast_to(x, found.shape).reshape(-1, *found.shape[-2:]),
+            (own, given, found),
+        )
 
-        def one(weights: Any, own: Any, caps: Any, found: Any) -> jax.Array:
-            return objectives.score(Goal(case.objective, weights, own, None, caps), found).utility
+        def one(own: Any, given: dict[str, Any], found: Any) -> jax.Array:
+            return score(Goal(objectives.lookup(case.objective), own, **given), found).utility
 
-        flat = jax.vmap(one)(*(x.reshape(-1, *found.shape[-2:]) for x in arrays))
-        utility = np.reshape(flat, wsr.shape)
-    met = ~objectives.under_floor(found, goal.get("min_rate", 0.0))
+        utility = np.reshape(jax.vmap(one)(*arrays), wsr.shape)
+    met = ~under_floor(found, goal.get("min_rate", 0.0))
     return per_draw(true, wsr), Users(per_draw(true, utility), found[own], np.asarray(met)[own])

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from deepfp_jax import conditions
-from deepfp_jax.masks import Rule
+from deepfp_jax.inputs import fields, units
+from deepfp_jax.inputs.gains import mean_gains
+from deepfp_jax.inputs.masks import Rule
 from deepfp_jax.problem import Problem
-from deepfp_jax.scenarios import estimates, mixed, mixed_conditions
+from deepfp_jax.scenarios import mixed, mixed_conditions
 from deepfp_jax.scenarios.band import Band
 from deepfp_jax.scenarios.cell_free import CellFree
 from deepfp_jax.scenarios.draws import Split, generator
-from deepfp_jax.scenarios.hexagonal import Scenario, from_dbm
+from deepfp_jax.scenarios.hexagonal import Scenario
 from deepfp_jax.sources.base import Case
 
 
@@ -31,10 +32,10 @@ class ScenarioSource:
     def problems(self, split: Split, indices: Sequence[int]) -> Problem:
         scenario = self.scenario
         channels = np.stack([self._draw(generator(self.seed, split, i)) for i in indices])
-        levels, mask = (from_dbm(scenario.power_dbm), from_dbm(scenario.noise_dbm)), None
+        levels, mask = (units.linear(scenario.power_dbm, "dbm")(scenario.noise_dbm)), None
         if self.rule is not None:  # A user keeps its stations over the band.
             band = tuple(range(1, channels.ndim - 5))
-            mask = self.rule.mask(estimates.mean_gains(channels).mean(band, keepdims=True))
+            mask = self.rule.mask(mean_gains(channels).mean(band, keepdims=True))
         return Problem(channels, *levels, served_by=mask)
 
     def _draw(self, rng: np.random.Generator) -> np.ndarray:
@@ -104,6 +105,6 @@ class MixedConditionsSource:
         channels, subband = arrays.pop("channels"), None
         if self.part.shape.subcarriers > 1:
             arrays, subband = {name: x[:, None] for name, x in arrays.items()}, channels.shape[1]
-        goal = {name: arrays.pop(name) for name in conditions.OF_GOAL if name in arrays}
+        arrays, goal = fields.split_goal(arrays)
         problem = Problem(channels, 1.0, 1.0, subband=subband, **arrays)
         return Case(problem, problem, goal | {"objective": self.part.objective})

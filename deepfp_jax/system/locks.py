@@ -1,8 +1,6 @@
-"""Files that one live process owns. The kernel ends a claim with its process, however that dies."""
+"""Lock files that one live process owns. A lock ends with its process, however that dies."""
 
 import contextlib
-import os
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,47 +8,27 @@ from deepfp_jax.system import stopping
 
 
 @contextlib.contextmanager
-def claim(path: Path, mode: int = 0o666, wait: bool = False) -> Iterator[None]:
-    """Makes the file, locks it where the system has locks, and removes it afterwards.
+def claim(path: Path, *guarded: Path, wait: bool = False) -> Iterator[bool]:
+    """Locks `path`, and afterwards removes it and the files that it guards.
 
-    Raises `BlockingIOError` if another holds it, unless `wait`.
+    Yields False on a file system that has no locks. Raises `TimeoutError` if another process holds
+    the lock, unless `wait`.
     """
+    import filelock
 
     def remove(*_: object) -> None:
-        with contextlib.suppress(OSError):
-            path.unlink()
+        for file in (*guarded, path):
+            with contextlib.suppress(OSError):
+                file.unlink()
 
+    lock = filelock.FileLock(path, blocking=wait)
     with contextlib.ExitStack() as stack:
-        while True:
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, mode)
-            with contextlib.ExitStack() as attempt:
-                attempt.callback(os.close, descriptor)
-                if not _lock(descriptor, wait):
-                    break
-                if os.fstat(descriptor).st_nlink:  # Otherwise its last owner has just removed it.
-                    stack.push(attempt.pop_all())
-                    break
+        try:
+            stack.enter_context(lock)
+        except TimeoutError:
+            raise
+        except (OSError, NotImplementedError):
+            pass
         stack.callback(remove)
         with stopping.tidying(remove):
-            yield
-
-
-def remove_if_abandoned(path: Path) -> None:
-    with contextlib.suppress(OSError), path.open("rb+") as file:
-        if _lock(file.fileno(), wait=False):
-            path.unlink()
-
-
-def _lock(descriptor: int, wait: bool) -> bool:
-    """False where there are no locks: on Windows, and on some network file systems."""
-    if sys.platform == "win32":
-        return False
-    import fcntl
-
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-    except BlockingIOError:
-        raise
-    except OSError:
-        return False
-    return True
+            yield lock.is_locked

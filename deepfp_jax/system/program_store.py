@@ -12,13 +12,12 @@ from pathlib import Path
 from deepfp_jax.errors import InputError
 from deepfp_jax.system import compile_cache, storage
 
-_PACKAGE = Path(__file__).parent.parent
 _DIGEST_BYTES = 32
 
 
 def key(*parts: object) -> str:
-    """Changes with `parts`, this package's code, the libraries that it traces, and the CPU."""
-    return hashlib.sha256(repr((parts, _CODE, _surroundings())).encode()).hexdigest()
+    """Changes with `parts`, the versions of the libraries that are traced, and the CPU."""
+    return hashlib.sha256(repr((parts, _surroundings())).encode()).hexdigest()
 
 
 def is_on() -> bool:
@@ -44,8 +43,7 @@ def read(name: str) -> bytes | None:
 
 def write(name: str, content: bytes) -> None:
     """Does nothing where it cannot write: a cache is no reason to fail."""
-    # Files that changed after the import are not the code that was traced.
-    if (folder := _folder()) is None or _code() != _CODE:
+    if (folder := _folder()) is None:
         return
     with contextlib.suppress(InputError, OSError):
         with storage.atomic(path := folder / f"{name}-cache") as temporary:
@@ -69,17 +67,6 @@ def _digest(name: str, content: bytes) -> bytes:
     return hashlib.sha256(name.encode() + content).digest()
 
 
-def _code() -> str:
-    digest = hashlib.sha256()
-    for folder, subfolders, names in os.walk(_PACKAGE):
-        subfolders[:] = sorted(set(subfolders) - {"__pycache__"})
-        for name in sorted(names):
-            with contextlib.suppress(OSError):
-                if name.endswith((".py", ".pyc", ".so")):
-                    digest.update(name.encode() + Path(folder, name).read_bytes())
-    return digest.hexdigest()
-
-
 @functools.cache
 def _surroundings() -> list[object]:
     """Flax is not imported for this."""
@@ -94,6 +81,3 @@ def _surroundings() -> list[object]:
     except OSError:
         return [*found, platform.node(), platform.processor()]
     return found + re.findall(r"^(?:model|flags|Features|CPU \w+)\b.*", first, re.MULTILINE)
-
-
-_CODE = _code()

@@ -17,7 +17,7 @@ import numpy as np
 from deepfp_jax.errors import InputError
 from deepfp_jax.system import locks, shortages
 
-_PARTIAL = re.compile(r"\.[0-9a-f]{12}\.partial(\.\w+)?")
+_PARTIAL = re.compile(r"\.[0-9a-f]{12}\.partial(\.\w+|-lock)?")
 
 
 @contextlib.contextmanager
@@ -29,7 +29,8 @@ def atomic(path: Path) -> Iterator[Path]:
     target = _destination(path)
     temporary = target.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix.lower()}")
     clear_partial_files(target.parent)
-    with writing(path), locks.claim(temporary, 0o600 if target.exists() else 0o666, wait=True):
+    with writing(path), locks.claim(_lock_of(temporary), temporary, wait=True):
+        temporary.touch(0o600 if target.exists() else 0o666)
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
@@ -51,10 +52,17 @@ def keep_access(old: Path, new: Path) -> None:
 
 
 def clear_partial_files(folder: Path) -> None:
-    """Removes what killed writes left. A write that is going on holds a lock on its file."""
+    """Removes what killed writes left. A write that is going on holds its lock."""
     for path in folder.glob(".*.partial*"):
         if _PARTIAL.fullmatch(path.name):
-            locks.remove_if_abandoned(path)
+            with contextlib.suppress(OSError), locks.claim(_lock_of(path)) as is_locked:
+                if is_locked:
+                    path.unlink()
+
+
+def _lock_of(partial: Path) -> Path:
+    """A file of its own, since on Windows a lock also keeps the writer out."""
+    return partial.with_name(f".{partial.name.split('.')[1]}.partial-lock")
 
 
 @contextlib.contextmanager

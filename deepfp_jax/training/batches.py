@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from deepfp_jax.models import Model
+from deepfp_jax.algorithms.models import Model
+from deepfp_jax.iteration.driver import Plan
+from deepfp_jax.iteration.instance import Instance
 from deepfp_jax.problem import Problem
 from deepfp_jax.scenarios.draws import Split
 from deepfp_jax.solving import planning
 from deepfp_jax.solving.api import solve
-from deepfp_jax.solving.driver import Plan
-from deepfp_jax.solving.instance import Instance
 from deepfp_jax.solving.scaling import Batch
 from deepfp_jax.sources import scoring
 from deepfp_jax.sources.base import Case, Source, case_of, practice_of, random_starts
@@ -35,12 +35,11 @@ class Feed:
         size = min(schedule.validation_size, source.available("validation") or np.inf)
         self.validation = case = case_of(source, "validation", range(int(size)))
         plan, _, _ = planning.make_plan(
-            case.known,
+            case.posed,
             self.method,
             streams=source.streams,
             model=model,
             objective=case.objective,
-            rate_bounds=case.rate_bounds,
         )
         self.start, self.practice = plan.start, practice_of(source)
         if self.practice.again:
@@ -91,7 +90,7 @@ class Feed:
     def _fresh(self, indices: np.ndarray) -> tuple[Case, Instance]:
         case = case_of(self.source, "train", indices.tolist())
         start = self._starts(case.known, "train", indices.tolist())
-        batch = Batch(case.known, start, rate_bounds=case.rate_bounds)
+        batch = Batch(case.posed, start)
         return case, batch.scaled(batch.everything, self.double)
 
     def _guide(self, case: Case) -> np.ndarray | None:

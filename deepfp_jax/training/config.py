@@ -92,7 +92,7 @@ def as_stored(config: TrainConfig) -> dict[str, Any]:
 
 def resolve(config: TrainConfig, resumed: bool = False) -> TrainConfig:
     """Fills in the defaults, so that a stored run does not depend on later ones."""
-    from deepfp_jax.models import learned_part, load_model
+    from deepfp_jax.algorithms.models import learned_part, load_model
 
     values = as_stored(config)
     config, method = with_values(config, values), values.setdefault("method", config.usual_method)

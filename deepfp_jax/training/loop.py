@@ -10,11 +10,13 @@ from typing import Any
 import jax
 from jax.experimental import multihost_utils
 
-from deepfp_jax import models
+from deepfp_jax.algorithms import models
 from deepfp_jax.algorithms.base import Architecture
+from deepfp_jax.algorithms.models import Model
 from deepfp_jax.errors import InputError
-from deepfp_jax.models import Model
-from deepfp_jax.solving import placing, planning
+from deepfp_jax.linalg import full_precision
+from deepfp_jax.solving import planning
+from deepfp_jax.solving.runtime import placing
 from deepfp_jax.sources.base import Source
 from deepfp_jax.sources.options import as_flags, given, with_values
 from deepfp_jax.sources.selection import select_for_training
@@ -33,6 +35,7 @@ class Outcome:
     rows: list[Row]
 
 
+@full_precision
 def train(
     config: TrainConfig,
     out: Path,

@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from deepfp_jax import linalg
 from deepfp_jax.algorithms.base import History, Params
-from deepfp_jax.conditions import objectives
+from deepfp_jax.iteration.driver import Plan
+from deepfp_jax.iteration.instance import Instance, Shared
+from deepfp_jax.objectives.base import log
 from deepfp_jax.solution import Values
-from deepfp_jax.solving.driver import Plan
-from deepfp_jax.solving.instance import Instance, Shared
 
 _GUIDE_WEIGHT = 0.5
 _FULLY_BEHIND = 0.05  # of the rate
@@ -48,7 +48,7 @@ def guidance(history: History, weights: Values, guide: Values) -> Array:
     """
     ours, theirs = weights * cast(Array, history.rates)[1:], weights * guide
     ours *= linalg.reciprocal(ours.sum((1, 2), keepdims=True))
-    lead = objectives.log(theirs.sum()) - objectives.log(history.wsr[-1])
+    lead = log(theirs.sum()) - log(history.wsr[-1])
     entropy = -(theirs * jnp.log(ours + _NO_SHARE)).sum((1, 2)).mean()
     behind = lax.stop_gradient(jnp.clip(lead / _FULLY_BEHIND, 0, 1))
     return behind * entropy * linalg.reciprocal(jnp.asarray(theirs.sum()))

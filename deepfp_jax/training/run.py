@@ -10,10 +10,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from deepfp_jax import models
+from deepfp_jax.algorithms import models
+from deepfp_jax.algorithms.models import Model
 from deepfp_jax.errors import InputError
-from deepfp_jax.models import Model
-from deepfp_jax.solving import compiling, memory, placing
+from deepfp_jax.solving.runtime import compiling, memory, placing
 from deepfp_jax.system.processes import is_main_process
 from deepfp_jax.training import checkpoints, metrics, run_folder, step
 from deepfp_jax.training.batches import Feed

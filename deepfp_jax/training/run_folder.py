@@ -40,7 +40,7 @@ def claimed(folder: Path) -> Iterator[None]:
         storage.prepare_folder(folder)
         try:
             stack.enter_context(locks.claim(folder / _LOCK))
-        except BlockingIOError:
+        except TimeoutError:
             raise InputError(
                 f"{folder} is in use by another training run; wait for it, or choose another --out"
             ) from None

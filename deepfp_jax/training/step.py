@@ -12,8 +12,8 @@ from jax.stages import Wrapped
 
 from deepfp_jax import linalg
 from deepfp_jax.algorithms.base import Params
-from deepfp_jax.solving.driver import Plan
-from deepfp_jax.solving.placing import AXIS
+from deepfp_jax.iteration.driver import Plan
+from deepfp_jax.solving.runtime.placing import AXIS
 from deepfp_jax.training.config import Schedule
 from deepfp_jax.training.losses import Example, loss
 

@@ -7,7 +7,7 @@ import pytest
 
 import deepfp_jax as dfp
 from benchmarks.problems import sionna_problems
-from deepfp_jax import masks
+from deepfp_jax.inputs import masks
 from deepfp_jax.scenarios.cell_free import CellFree
 from deepfp_jax.sources.simulated import ScenarioSource
 from tests.algorithms.test_methods import assert_fit_for_a_gpu

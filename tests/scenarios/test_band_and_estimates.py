@@ -3,6 +3,7 @@ import dataclasses
 import numpy as np
 import pytest
 
+from deepfp_jax.inputs.gains import mean_gains
 from deepfp_jax.scenarios import estimates
 from deepfp_jax.scenarios.band import Band
 from deepfp_jax.scenarios.estimates import Estimator
@@ -40,13 +41,13 @@ def test_an_estimate_from_pilots_is_the_literal_mmse_estimate():
     pilot, gain = np.sqrt(10**0.3 * 0.5), gains[..., None, None]
     literal = pilot * gain / (pilot**2 * gain + 1) * (pilot * h + normal(2, *h.shape))
     for each in (estimate, literal):
-        np.testing.assert_allclose(estimates.mean_gains(h - each), variance, rtol=0.03)
+        np.testing.assert_allclose(mean_gains(h - each), variance, rtol=0.03)
         assert (abs(((h - each) * each.conj()).mean((-2, -1))) < 0.01 * gains).all()
 
 
 def test_own_links_are_exact_and_the_others_only_a_gain():
     h, own = normal(0, 2, 3, 2, 2, 4), np.eye(2)[:, None]
-    gains = estimates.mean_gains(h)
+    gains = mean_gains(h)
     variance = Estimator("own-links").variance(gains, snr=1.0)
     np.testing.assert_array_equal(variance, gains * (1 - own))
     estimate = estimates.draw(np.random.default_rng(0), h, gains, variance)

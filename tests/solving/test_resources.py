@@ -8,7 +8,7 @@ import pytest
 
 import deepfp_jax as dfp
 from deepfp_jax.algorithms import registry
-from deepfp_jax.solving import memory, programs
+from deepfp_jax.solving.runtime import memory, programs
 from deepfp_jax.system import machine
 from tests.support import channels, compilations
 

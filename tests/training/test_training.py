@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import deepfp_jax as dfp
-from deepfp_jax import models
+from deepfp_jax.algorithms import models
 from deepfp_jax.algorithms.base import Architecture, History
 from deepfp_jax.files.channel_file import ChannelFile
 from deepfp_jax.scenarios import mixed_conditions

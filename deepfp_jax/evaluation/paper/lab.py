@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from deepfp_jax import models
-from deepfp_jax.algorithms import registry
+from deepfp_jax.algorithms import models, registry
 from deepfp_jax.evaluation import compare
 from deepfp_jax.evaluation.compare import Entry, Measured
 from deepfp_jax.sources.base import Source

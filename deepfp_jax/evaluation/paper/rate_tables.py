@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from deepfp_jax.algorithms.models import Model
 from deepfp_jax.evaluation import plots, tables
 from deepfp_jax.evaluation.compare import YARDSTICKS, Entry, Measured
 from deepfp_jax.evaluation.paper import published
 from deepfp_jax.evaluation.paper.lab import Claim, Lab, Section
-from deepfp_jax.models import Model
 
 
 def table_2(lab: Lab) -> Section:

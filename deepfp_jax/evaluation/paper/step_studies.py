@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from deepfp_jax import updates
 from deepfp_jax.algorithms import deepfp_layer, fastfp, fastfp_momentum
+from deepfp_jax.core import updates
 from deepfp_jax.evaluation import plots, tables
 from deepfp_jax.evaluation.compare import Entry
 from deepfp_jax.evaluation.paper.lab import SEED, Claim, Lab, Section
 from deepfp_jax.evaluation.plots import colour
+from deepfp_jax.iteration.driver import Plan
+from deepfp_jax.iteration.instance import Instance, Shared
 from deepfp_jax.solving import planning
-from deepfp_jax.solving.driver import Plan
-from deepfp_jax.solving.instance import Instance, Shared
 from deepfp_jax.solving.scaling import Batch
 from deepfp_jax.sources.base import random_starts
 from deepfp_jax.system.plotting import figure

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from deepfp_jax import models
+from deepfp_jax.algorithms import models
 from deepfp_jax.evaluation import tables
 from deepfp_jax.evaluation.compare import YARDSTICKS, Entry
 from deepfp_jax.evaluation.paper.lab import Claim, Lab, Section

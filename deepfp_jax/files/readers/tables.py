@@ -8,10 +8,10 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from deepfp_jax import units
 from deepfp_jax.errors import InputError, warn
 from deepfp_jax.files import arrays, names
 from deepfp_jax.files.readers import printed
+from deepfp_jax.inputs import units
 
 _COMMENT = re.compile(r"```|\s*[#%](?![A-Z/0]+[!?]?([,;\t]|$))")  # not a sheet's #N/A
 _TRAILING_COMMENT = re.compile(r"\s+[#%]\s.*")

@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from deepfp_jax.linalg.native import library
+from deepfp_jax.linalg.settings import full_precision
 
 _TYPES = (np.float32, np.float64, np.complex64, np.complex128)
 Results = Sequence[tuple[tuple[int, ...], Any]]  # the shape and the type of each
@@ -40,9 +41,9 @@ def kernel(
     primitive = Primitive(f"deepfp_{name}")
     primitive.multiple_results = True
 
+    @full_precision
     def precise_twin(*arrays: Array, **static: Any) -> list[Array]:
-        with jax.default_matmul_precision("highest"):
-            return list(twin(*arrays, **static))
+        return list(twin(*arrays, **static))
 
     def abstract(*arrays: Any, **static: Any) -> list[Any]:
         kinds = {_typed(array, (), np.float32) for array in arrays if not array.sharding.mesh.empty}

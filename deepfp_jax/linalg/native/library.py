@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from deepfp_jax.errors import require_choice, warn
+from deepfp_jax.linalg.settings import full_precision
 
 VARIABLE = "DEEPFP_KERNELS"
 BUILDS = ("portable", "avx2", "avx512")  # from the narrowest
@@ -86,6 +87,7 @@ def describe() -> str:
     return f"native kernels ({build})" if build else f"JAX twins ({reason})"
 
 
+@full_precision
 def _try(build: str) -> None:
     x = jax.device_put(np.ones((1, 3), np.complex64), jax.local_devices(backend="cpu")[0])
     square, real = (jax.ShapeDtypeStruct((1, 1), kind) for kind in (np.complex64, np.float32))

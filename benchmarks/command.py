@@ -1,0 +1,21 @@
+"""Runs a benchmark's `main` with its arguments as flags, read as `deepfp` reads its own."""
+
+import dataclasses
+import inspect
+import sys
+from collections.abc import Callable
+
+from deepfp_jax.cli import flags
+
+
+def run(main: Callable[..., None]) -> None:
+    parameters = inspect.signature(main).parameters.values()
+    fields: list = [
+        (p.name, flags.Positional[p.annotation] if p.kind == p.POSITIONAL_ONLY else p.annotation)  # type: ignore[name-defined]
+        + (p.default,) * (p.default is not p.empty)
+        for p in parameters
+    ]
+    module = getattr(sys.modules[main.__module__].__spec__, "name", "").removesuffix(".__main__")
+    options = dataclasses.make_dataclass("Options", fields)
+    given = flags.parse(options, sys.argv[1:], f"python -m {module}", inspect.getdoc(main) or "")
+    main(*vars(given).values())

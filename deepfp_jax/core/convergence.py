@@ -1,0 +1,44 @@
+"""What the last step says about the steps to come.
+
+At high SNR a step is small because it is stiff, not because the optimum is near: a stream's
+amplitude moves by only 1 / (1 + SINR) of the mismatch between its power's benefit and its cost.
+Multiplying the move by I + Gamma gives that mismatch back.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from deepfp_jax import linalg
+from deepfp_jax.conditions import subbands
+from deepfp_jax.core import updates
+from deepfp_jax.core.updates import Beams, Network, Point
+from deepfp_jax.objectives.weight_updates import Reading
+
+
+def reading(network: Network, point: Point, previous: Beams) -> Reading:
+    sinr = point.sinr
+    growth = jnp.diagonal(_mismatch(network, point, previous).real, axis1=-2, axis2=-1)
+    by_stream = (sinr, sinr / (1 + sinr), sinr / (1 + sinr) ** 2, growth)
+    means = (subbands.mean(x.sum(-1), network.shares) for x in by_stream)
+    return Reading(updates.user_rates(network, point), *means)
+
+
+def remaining_gain(
+    network: Network, point: Point, previous: Beams, gained: Array, steps: Array
+) -> Array:
+    """An estimate of the weighted sum rate that more steps would add. It is not a bound.
+
+    It is the larger of two: the last gain kept up for as many steps again, which is exact for
+    convergence like 1 / steps; and a Newton step on each user's power, for the stiff case.
+    """
+    squared = linalg.energy(_mismatch(network, point, previous), updates.PER_USER)
+    benefit = (point.sinr / (1 + point.sinr)).sum(-1)
+    newton = squared * linalg.reciprocal(2 * benefit + jnp.sqrt(squared))
+    return jnp.maximum(steps * abs(gained), (network.weights * newton).sum() / jnp.log(2.0))
+
+
+def _mismatch(network: Network, point: Point, previous: Beams) -> Array:
+    """(I + Gamma) Y^H H (V - V_previous), `[cell, receiver, stream, stream]`."""
+    move = subbands.repeated(point.beams - previous, network.shares)
+    heard = linalg.matmul(point.combiners, linalg.times_adjoint(network.serving, move))
+    return linalg.matmul(point.root, heard)

@@ -1,0 +1,157 @@
+"""Update (11) under antenna limits or joint transmission: V = (diag(prices) + L)^-1 Lambda.
+
+Prices pass from step to step, in units of the closed-form multiplier.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import cast
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from deepfp_jax import linalg
+from deepfp_jax.conditions import budgets, clusters
+from deepfp_jax.conditions.clusters import Clusters
+from deepfp_jax.core import inverses, updates
+from deepfp_jax.core.updates import Beams, Factor, Network, Point
+from deepfp_jax.linalg import energy, factorisations, largest, reciprocal, scaled
+
+_CYCLES = 4  # of three solves
+_LEAST_PRICE = 1e-4  # A price of zero could never rise again.
+_LONGEST_LEAP = 1.5  # in log price
+
+
+def first_prices(network: Network, point: Point) -> Array | None:
+    return None if network.antenna_power is None else jnp.ones_like(network.antenna_power)
+
+
+def exact_update(network: Network, point: Point, prices: Array) -> tuple[Beams, Array]:
+    """Searches for the prices that meet the limits. The next step goes on where this one ends."""
+    limits = cast(Array, network.antenna_power)
+    factor = updates.l_factor(network, point)
+    solve = _solver(network, point, factor)
+    unit, load = _unit_and_load(network, point)
+    least = _LEAST_PRICE + load / unit
+
+    spent = functools.partial(budgets.spent, limits=limits, clusters=network.clusters)
+
+    def improve(prices: Array) -> tuple[Array, Beams]:
+        beams = solve(unit * prices)
+        return budgets.repriced(prices, spent(beams), limits, least), beams
+
+    def advance(recent: tuple[Array, Array, Beams], turn: Array) -> tuple[tuple, None]:
+        older, old, _ = recent
+        new, beams = improve(old)
+        leap = jnp.maximum(_leap(older, old, new, spent(beams)), least)
+        return (old, jnp.where(turn % 3 == 1, leap, new), beams), None
+
+    prices = prices + load / unit
+    (_, prices, beams), _ = lax.scan(
+        advance, (prices, prices, point.beams), jnp.arange(3 * _CYCLES + 1)
+    )
+    beams = _ascend(
+        network, point, factor, load, budgets.scale_down(beams, limits, network.clusters)
+    )
+    return beams, jnp.maximum(prices - load / unit, _LEAST_PRICE)
+
+
+def closed_form_update(network: Network, point: Point, prices: Array) -> tuple[Beams, Array]:
+    """One solve, for the one budget sum_n price_n P_n = 1 that stands for all the limits."""
+    limits = cast(Array, network.antenna_power)
+    unit, load = _unit_and_load(network, point)
+    beams = _solver(network, point, updates.l_factor(network, point))(load + unit * prices)
+    return budgets.fill(beams, limits), next_prices(prices, beams, limits)
+
+
+def next_prices(prices: Array, beams: Array, limits: Array, joint: Clusters | None = None) -> Array:
+    """One step towards the prices at which `beams`, at any scale, would use the limits evenly."""
+    tied = -1 if joint is None else None  # Shared stations leave one scale for the whole network.
+    powers = budgets.spent(beams, limits, joint)
+    powers *= linalg.inverse_sqrt((prices * powers).sum(tied, keepdims=True)) ** 2
+    top = largest(prices if joint is None else prices.reshape(1, -1))
+    new = budgets.repriced(prices, powers, limits, _LEAST_PRICE * top)
+    new_cost = (prices**2 / new * powers).sum(tied, keepdims=True)
+    return jnp.where(new_cost > 0, new * reciprocal(new_cost), prices)
+
+
+def priced_rows(factor: Factor, diagonal: Array) -> Array:
+    """B's own rows times (diagonal + B^H B)^-1."""
+    top = largest(diagonal)[:, 0]
+    ease = lax.rsqrt(diagonal / top[:, None])[:, None]
+    rows = inverses.regularised_rows(scaled(factor, ease), inverses.own_indices(factor), top)
+    return scaled(rows, ease)
+
+
+def on_live_antennas(network: Network, factor: Factor) -> Factor:
+    if network.clusters is not None:  # Its channels have no others.
+        return factor
+    return jnp.where(cast(Array, network.antenna_power)[:, None] > 0, factor, 0)
+
+
+def per_antenna(network: Network, prices: Array) -> Array:
+    """`[cell, tx]`. Where a cluster has no antenna, any price will do."""
+    if network.clusters is None:
+        return prices
+    found = clusters.spread(network.clusters, prices)
+    return jnp.where(found > 0, found, largest(prices.ravel()))
+
+
+def _unit_and_load(network: Network, point: Point) -> tuple[Array, Array]:
+    """`[bs, 1]`: the closed-form multiplier, and the part of the diagonal that belongs to L."""
+    eta = inverses.closed_form_multiplier(network, point)
+    if network.clusters is not None:
+        eta = clusters.shared_equally(network.clusters, eta)[:, 0]
+    load = updates.shifted(network, point, jnp.zeros_like(eta))
+    # A cell that serves nobody sends nothing at any price.
+    return jnp.where(eta > jnp.finfo(eta.dtype).tiny ** 0.5, eta, 1)[:, None], load[:, None]
+
+
+def _solver(network: Network, point: Point, factor: Factor) -> Callable[[Array], Beams]:
+    """The map from a diagonal to (diagonal + B^H B)^-1 Lambda, on live antennas."""
+    factor = on_live_antennas(network, factor)
+
+    if inverses.among_streams(factor):
+        return lambda diagonal: updates.rows_to_lambda(
+            network, point, priced_rows(factor, per_antenna(network, diagonal))
+        )
+    matrix = linalg.gram(factor)
+    target = updates.rows_to_lambda(network, point, updates.own_rows(factor))
+    rows = target.reshape(len(target), -1, target.shape[-1])
+    return lambda diagonal: factorisations.divide_by_shifted(
+        rows, matrix, per_antenna(network, diagonal)
+    ).reshape(target.shape)
+
+
+def _leap(first: Array, second: Array, third: Array, powers: Array) -> Array:
+    """Where three successive prices are heading, by squared extrapolation (SQUAREM).
+
+    At high SNR power hardly answers to price, and plain steps would take hundreds of solves.
+    """
+    step = jnp.log(second / first)
+    bend = jnp.log(third / second) - step
+    sizes = [(third * powers * x**2).sum(-1, keepdims=True) for x in (step, bend)]
+    ratio = lax.stop_gradient(sizes[0] * reciprocal(sizes[1]))
+    # Once the search has settled, the ratio is rounding noise, and has no bearing on its end.
+    rounding = jnp.finfo(ratio.dtype)
+    moving = sizes[1] > rounding.eps * (third * powers).sum(-1, keepdims=True) + rounding.tiny**0.4
+    ratio = jnp.where(moving, sizes[0] / jnp.where(moving, sizes[1], 1), ratio)
+    reach = jnp.sqrt(jnp.clip(ratio, 1, 1e6))
+    leap = 2 * reach * step + reach**2 * bend
+    return first * jnp.exp(leap / jnp.maximum(1, largest(abs(leap)) / _LONGEST_LEAP))
+
+
+def _ascend(network: Network, point: Point, factor: Factor, load: Array, target: Beams) -> Beams:
+    """As far towards `target` as the surrogate stays above its old value, so no rate is lost."""
+    move = target - point.beams
+    slope = linalg.inner(move, updates.ascent_direction(network, point), updates.PER_CELL)
+    heard = linalg.times_adjoint(move.reshape(len(move), -1, move.shape[-1]), factor)
+    loaded = clusters.spread(network.clusters, load) * budgets.antenna_power(move)
+    curvature = energy(heard, (-2, -1)) + loaded.sum(-1)
+    if network.clusters is not None:  # Steps of different lengths could overrun a shared budget.
+        slope, curvature = slope.sum(keepdims=True), curvature.sum(keepdims=True)
+    short = 2 * slope < curvature
+    length = jnp.where(
+        short, 2 * jnp.maximum(slope, 0) / jnp.where(short & (slope > 0), curvature, 1), 1
+    )
+    return point.beams + scaled(move, length[:, None, None, None])

@@ -1,0 +1,66 @@
+"""FP's update (11), V = (eta I + L)^-1 Lambda, for a given eta and for the exact one.
+
+With L = B^H B, the system is solved among antennas or, by Woodbury's identity, among streams,
+whichever are fewer. So the cost is linear in N_t once N_t exceeds the number of streams.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from deepfp_jax import linalg
+from deepfp_jax.conditions import estimates
+from deepfp_jax.core import multipliers, updates
+from deepfp_jax.core.updates import Beams, Factor, Network, PerCell, Point
+from deepfp_jax.linalg import energy, factorisations
+
+
+def smaller_gram(factor: Factor) -> Array:
+    """B^H B or B B^H, whichever is smaller. Both have L's non-zero eigenvalues."""
+    return linalg.row_gram(factor) if among_streams(factor) else linalg.gram(factor)
+
+
+def regularised_rows(factor: Factor, own: Array, eta: PerCell) -> Array:
+    """own B (eta I + B^H B)^-1, where `own` `[cell, rows]` indexes rows of B."""
+    rhs, lift = _system(factor, own)
+    return multipliers.lifted(
+        factorisations.divide_by_shifted(rhs, smaller_gram(factor), eta), lift
+    )
+
+
+def own_indices(factor: Factor) -> Array:
+    return jnp.arange(factor.shape[1]).reshape(factor.shape[0], -1)
+
+
+def closed_form_multiplier(network: Network, point: Point) -> PerCell:
+    """eta = sum over the cell's own users of w tr(Y (I + Gamma) Y^H)."""
+    return (network.weights * energy(point.combiners, updates.PER_USER)).sum(-1)
+
+
+def exact_update(network: Network, point: Point) -> Beams:
+    """(11) with the smallest eta >= 0 that meets the budget, (13).
+
+    Where L is singular and the budget slack, this is the solution of least power.
+    """
+    return searched_update(network, point, closed_form_multiplier(network, point))[0]
+
+
+def searched_update(network: Network, point: Point, guess: PerCell) -> tuple[Beams, PerCell]:
+    """`exact_update` and its eta. A good guess of that saves time."""
+    factor = updates.l_factor(network, point)
+    rhs, lift = _system(factor, own_indices(factor))
+    rhs = updates.rows_to_lambda(network, point, rhs).reshape(len(rhs), -1, rhs.shape[-1])
+    load = estimates.load(network.csi_error, network.weights, point.combiners)
+    rows, eta = multipliers.within_budget(smaller_gram(factor), rhs, lift, load, guess)
+    return updates.scale_power(rows.reshape(point.beams.shape)), eta
+
+
+def among_streams(factor: Factor) -> bool:
+    return factor.shape[-2] <= factor.shape[-1]
+
+
+def _system(factor: Factor, own: Array) -> tuple[Array, Array | None]:
+    """The right-hand side, and the matrix (if any) that takes the solution to the antennas."""
+    if among_streams(factor):
+        return jax.nn.one_hot(own, factor.shape[-2], dtype=factor.dtype), factor
+    return factor[jnp.arange(factor.shape[0])[:, None], own], None

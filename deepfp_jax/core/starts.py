@@ -1,0 +1,158 @@
+"""Starting beamformers, and the linear precoders that serve as starts too."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from deepfp_jax import linalg
+from deepfp_jax.conditions import subbands
+from deepfp_jax.core import inverses, updates
+from deepfp_jax.core.updates import PER_USER, Beams, Network
+from deepfp_jax.linalg import adjoint, energy, scaled, unit
+
+_SQUARINGS = 14
+# A mode this far below a user's whole channel is rounding noise, in single precision.
+_ABSENT_MODE = 1e-11
+_UNFAVOURED = 0.002  # in amplitude; from 0.02, the learned layers bring most users back
+
+
+def strongest_modes(network: Network, streams: int) -> Beams:
+    """sigma v^H for the strongest singular pairs of each serving channel, zero past its rank.
+
+    Repeated squaring with deflation has, unlike an SVD, a gradient at repeated singular values.
+    """
+    channels = subbands.stacked(network.serving, network.shares)
+    total = energy(channels, PER_USER, keepdims=True)
+    tall = network.shares is not None and channels.shape[-2] > channels.shape[-1]
+
+    def square(_: int, matrix: Array) -> Array:
+        trace = jnp.trace(matrix.real, axis1=-2, axis2=-1)
+        matrix = scaled(matrix, linalg.reciprocal(trace)[..., None, None])
+        return linalg.matmul(matrix, matrix)
+
+    def peel(rest: Array, _: None) -> tuple[Array, Array]:
+        projector = lax.fori_loop(
+            0, _SQUARINGS, square, linalg.gram(rest) if tall else linalg.row_gram(rest)
+        )
+        largest = jnp.diagonal(projector.real, axis1=-2, axis2=-1).argmax(-1)
+        left = unit(jnp.take_along_axis(projector, largest[..., None, None], axis=-2), -1)
+        if tall:  # That was the right vector, found so that the cost is linear in the subband.
+            left = unit(linalg.times_adjoint(left, rest), -1)
+        mode = linalg.matmul(left, rest)
+        present = energy(mode, -1, keepdims=True) > _ABSENT_MODE
+        return jnp.where(present, rest - adjoint(left) * mode, 0), jnp.where(present, mode, 0)
+
+    _, modes = lax.scan(peel, unit(channels, PER_USER), length=streams)
+    return scaled(jnp.moveaxis(modes[..., 0, :], 0, -2), total * linalg.inverse_sqrt(total))
+
+
+def equal_power(directions: Beams) -> Beams:
+    """Shares each budget equally among the non-zero streams."""
+    return updates.fill_power(unit(directions, -1))
+
+
+def matched(network: Network, streams: int) -> Beams:
+    """Each user's strongest right singular vectors at equal power."""
+    return equal_power(strongest_modes(network, streams))
+
+
+def zero_forcing(network: Network, streams: int) -> Beams:
+    return invert_cells(unit(_stream_channels(network, streams), -1), noise=0.0)
+
+
+def regularised_zero_forcing(network: Network, streams: int) -> Beams:
+    return _regularised(network, _stream_channels(network, streams))
+
+
+def regularised_modes(network: Network, streams: int) -> Beams:
+    """RZF on each user's strongest modes, which unlike its antennas can be switched off singly."""
+    return _regularised(network, strongest_modes(network, streams))
+
+
+def rzf_if_different(network: Network, streams: int) -> Beams | None:
+    """`regularised_zero_forcing`, unless it is the same as `regularised_modes`."""
+    differs = _has_antenna_per_stream(network, streams) and streams > 1 and network.clusters is None
+    return regularised_zero_forcing(network, streams) if differs else None
+
+
+rzf_beside_modes = rzf_if_different  # Method files may use this name.
+
+
+def random(network: Network, streams: int, key: Array, present: Array | None = None) -> Beams:
+    """The paper's start: CN(0, 1) entries scaled to the budget, the same in either precision."""
+    cells, users = updates.user_weights(network).shape
+    tx = network.channels.shape[-1]
+    draw = jax.random.normal(key, (cells, users, streams, tx), jnp.complex64)
+    draw = _as_without_padding(draw, present, 0)
+    return updates.fill_power(draw.astype(network.channels.dtype))
+
+
+FROM_CHANNELS: dict[str, Callable[[Network, int], Beams]] = {
+    "matched": matched,
+    "zf": zero_forcing,
+    "rzf": regularised_zero_forcing,
+    "rzf-local": regularised_zero_forcing,
+    "rzf-modes": regularised_modes,
+}
+
+
+def favouring(network: Network, beams: Beams, key: Array, present: Array | None = None) -> Beams:
+    """`beams` with all but some random users turned down: another basin for a local search.
+
+    Their number is log-uniform, and users who could earn more alone are drawn more often.
+    """
+    gains = subbands.mean(energy(network.serving, PER_USER), network.shares)
+    worth = lax.stop_gradient(updates.user_weights(network) * jnp.log1p(gains))
+    count_key, order_key = jax.random.split(key)
+    luck = _as_without_padding(
+        jax.random.exponential(order_key, worth.shape, jnp.float32), present, 1
+    )
+    rank = jnp.argsort(jnp.argsort(-(worth**2 / luck).ravel())).reshape(worth.shape)
+    count = (worth > 0).sum() ** jax.random.uniform(count_key, dtype=jnp.float32)
+    amplitudes = jnp.where(rank < count, 1, _UNFAVOURED).astype(gains.dtype)[..., None, None]
+    if network.clusters is not None:
+        return scaled(beams, amplitudes)
+    return scaled(updates.fill_power(scaled(beams, amplitudes)), amplitudes.max(1, keepdims=True))
+
+
+def _as_without_padding(draw: Array, present: Array | None, fill: float) -> Array:
+    """Gives each cell's first `present` users what they would draw if the others were not there."""
+    if present is None:
+        return draw
+    cell, user = jnp.indices(draw.shape[:2])
+    places = jnp.where(user < present, cell * present + user, cell.size)
+    return draw.reshape(-1, *draw.shape[2:]).at[places].get(mode="fill", fill_value=fill)
+
+
+def per_noise(network: Network, rows: Beams) -> Beams:
+    """An estimate's error counts as the noise that it is at full power."""
+    if network.csi_error is None:
+        return rows
+    noise = 1 + subbands.mean(network.csi_error.sum(-1), network.shares)
+    return scaled(rows, lax.rsqrt(noise)[..., None, None])
+
+
+def _regularised(network: Network, channels: Beams) -> Beams:
+    return invert_cells(per_noise(network, channels), noise=1.0)
+
+
+def _has_antenna_per_stream(network: Network, streams: int) -> bool:
+    return streams == network.channels.shape[-2] and network.shares is None
+
+
+def _stream_channels(network: Network, streams: int) -> Beams:
+    """One channel row per stream: a receive antenna each, or the strongest modes if fewer."""
+    if _has_antenna_per_stream(network, streams):
+        return network.serving
+    return strongest_modes(network, streams)
+
+
+def invert_cells(channels: Beams, noise: float) -> Beams:
+    rows = channels.reshape(channels.shape[0], -1, channels.shape[-1])
+    strengths = energy(rows, -1)
+    served = (strengths > 0).sum(-1).astype(strengths.dtype)
+    every_row = jnp.broadcast_to(jnp.arange(rows.shape[1]), rows.shape[:2])
+    directions = inverses.regularised_rows(rows, every_row, noise * served)
+    return equal_power(directions.reshape(channels.shape))

@@ -1,0 +1,279 @@
+"""The paper's equations, as pure functions of one problem at power = noise = 1.
+
+Zhu, Chang, Xiang and Shen, "DeepFP: deep-unfolded fractional programming for MIMO beamforming",
+IEEE Trans. Commun., 2026.
+
+Every N_t x d matrix (V, Lambda, G) is stored as its conjugate transpose, one stream to a row, so
+that the long antenna axis is the contiguous one. Y and Gamma are kept in square-root form:
+I + Gamma = C C^H and U = Y C, which makes L = B^H B with one row sqrt(w) u^H H of B per stream.
+A receiver is a user on one subcarrier, and so simply a user unless there is a subband.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from deepfp_jax import linalg
+from deepfp_jax.conditions import budgets, clusters, estimates, subbands
+from deepfp_jax.conditions.clusters import Clusters
+from deepfp_jax.inputs import fields
+from deepfp_jax.linalg import contract, energy, matmul, scaled
+from deepfp_jax.objectives.weight_updates import Targets
+from deepfp_jax.problem import amplitude
+
+Beams = Complex[Array, "cell user stream tx"]
+Factor = Complex[Array, "cell all_streams tx"]
+PerCell = Float[Array, "cell"]
+PER_USER = (-2, -1)
+PER_CELL = (-3, -2, -1)
+
+
+class Network(fields.record("channels", "weights", "serving", "shares", "targets", "clusters")):  # type: ignore[misc]
+    """One problem at power = noise = 1. A condition that the problem does not have is None.
+
+    Attributes:
+      channels: H, `[cell, receiver, bs, rx, tx]`.
+      weights: w, `[cell, receiver]`, with a maximum of 1. A goal changes them between steps.
+      serving: each receiver's channel from its own station, `[cell, receiver, rx, tx]`.
+      shares: `[subcarrier]`, each subcarrier's share of its subband.
+      targets: how far each user is from the rate that the goal asks for.
+      clusters: which stations each cell uses, under joint transmission.
+      csi_error: `[cell, receiver, bs]`. Every other field of `Problem` is here under its name too.
+      antenna_power: `[bs, tx]`. Under joint transmission without such limits it is `[bs, 1]`, and
+        holds the budgets.
+    """
+
+    channels: Array
+    weights: Array
+    serving: Array
+    shares: Array | None
+    targets: Targets | None
+    clusters: Clusters | None
+
+    # Method files may use these names.
+    error = property(lambda self: self.csi_error)
+    limits = property(lambda self: self.antenna_power)
+
+
+class Point(NamedTuple):
+    """Beamformers with everything that their receivers see."""
+
+    beams: Beams
+    interference: Complex[Array, "cell receiver rx all_streams"]  # H V, own streams zeroed
+    combiners: Complex[Array, "cell receiver stream rx"]  # U^H
+    root: Complex[Array, "cell receiver stream stream"]  # C
+    root_inverse: Complex[Array, "cell receiver stream stream"]
+    sinr: Float[Array, "cell receiver stream"]  # under successive cancellation within a user
+
+
+def make_network(
+    channels: Complex[Array, "*subcarrier cell user bs rx tx"],
+    weights: Float[Array, "cell user"],
+    shares: Float[Array, "*subcarrier"] | None = None,
+    stations: Int[Array, "cell slot"] | None = None,
+    **more: Array,
+) -> Network:
+    """Arranges a problem for the equations. `more` holds its other fields, by name."""
+    joint = None
+    if stations is not None:
+        limits = more.setdefault("antenna_power", jnp.ones((channels.shape[-3], 1), weights.dtype))
+        joint = clusters.make(stations, limits, channels.shape[-1])
+        channels = clusters.channels_of(joint, channels)
+    channels, weights = (
+        subbands.as_receivers(channels, shares),
+        subbands.shared_out(weights, shares),
+    )
+    more |= {
+        name: subbands.repeated(x, shares) for name, x in more.items() if fields.has_users(name)
+    }
+    cell = jnp.arange(len(channels))
+    return Network(channels, weights, channels[cell, :, cell], shares, clusters=joint, **more)
+
+
+def user_weights(network: Network) -> Float[Array, "cell user"]:
+    return subbands.total(network.weights, network.shares)
+
+
+def reweighted(network: Network, weights: Float[Array, "cell user"]) -> Network:
+    return network._replace(weights=subbands.shared_out(weights, network.shares))
+
+
+def reachable(network: Network) -> Bool[Array, "cell user"]:
+    """Who has a channel from an antenna that may send."""
+    heard = network.serving != 0
+    if network.antenna_power is not None:
+        heard &= clusters.spread(network.clusters, network.antenna_power)[:, None, None] > 0
+    return subbands.total(heard.any((-2, -1)), network.shares) > 0
+
+
+def receive(network: Network, beams: Beams) -> Point:
+    """The MMSE receivers of (9) and (10), from F = I + interference of (3).
+
+    F leaves the own signal out, since D minus the signal cancels at high SNR.
+    """
+    cells, users, streams, tx = beams.shape
+    _, receivers, _, rx, _ = network.channels.shape
+    received = contract(
+        "cell receiver bs rx tx, conj(bs stream tx) -> cell receiver rx bs stream",
+        network.channels,
+        beams.reshape(cells, -1, tx),
+    ).reshape(cells, receivers, rx, -1)
+    owner = subbands.repeated(jnp.arange(cells * users).reshape(cells, users), network.shares)
+    is_own = jnp.arange(cells * users * streams) // streams == owner[..., None, None]
+    interference = jnp.where(is_own, 0, received)
+    relative = estimates.per_noise(interference, network.csi_error, beams, network.clusters)
+    whiten = linalg.root_of_identity_plus_gram(relative).inverse
+    whiten = estimates.per_noise(whiten, network.csi_error, beams, network.clusters)
+    by_user = received.reshape(cells * receivers, rx, -1, streams)
+    signal = jnp.take_along_axis(by_user, owner.reshape(-1, 1, 1, 1), 2, mode="promise_in_bounds")
+    signal = signal.reshape(cells, receivers, rx, streams)
+    whitened = contract("conj(rx stream), conj(white rx) -> stream white", signal, whiten)
+    root = linalg.root_of_identity_plus_gram(whitened)
+    combiners = matmul(matmul(root.inverse, whitened), whiten)
+    return Point(beams, interference, combiners, *root)
+
+
+def rates(point: Point) -> Float[Array, "cell receiver"]:
+    """(2): R = log2 |I + Gamma|, in bit/s/Hz."""
+    return jnp.log1p(point.sinr).sum(-1) / jnp.log(2.0)
+
+
+def user_rates(network: Network, point: Point) -> Float[Array, "cell user"]:
+    return subbands.mean(rates(point), network.shares)
+
+
+def weighted_sum_rate(network: Network, point: Point) -> Float[Array, ""]:
+    return (network.weights * rates(point)).sum()
+
+
+def update_y(point: Point) -> Complex[Array, "cell receiver stream rx"]:
+    """(9): Y = D^-1 H V, as Y^H."""
+    return linalg.adjoint_times(point.root_inverse, point.combiners)
+
+
+def update_gamma(point: Point) -> Complex[Array, "cell receiver stream stream"]:
+    """(10): Gamma = V^H H^H F^-1 H V."""
+    return linalg.row_gram(point.root) - jnp.eye(point.root.shape[-1], dtype=point.root.dtype)
+
+
+def weighted_root(network: Network, point: Point) -> Complex[Array, "cell receiver stream stream"]:
+    """sqrt(w) C, which turns a user's rows of B into its Lambda^H."""
+    return scaled(point.root, amplitude(network.weights, jnp)[..., None, None])
+
+
+def l_factor(network: Network, point: Point, emphasis: Array | None = None) -> Factor:
+    """B of each base station. L = B^H B, and `shifted` adds what an estimate's error does.
+
+    `emphasis` `[bs, cell, receiver, stream]` scales its rows.
+    """
+    cells, tx = len(network.channels), network.channels.shape[-1]
+    sizes = amplitude(network.weights, jnp)[..., None]
+    sizes = sizes if emphasis is None else sizes * emphasis
+    stations = "" if emphasis is None else "bs"
+    rows = contract(
+        f"{stations} cell receiver stream rx, cell receiver bs rx tx -> bs cell receiver stream tx",
+        scaled(point.combiners, sizes[..., None]),
+        network.channels,
+    )
+    return rows.reshape(cells, -1, tx)
+
+
+def own_rows(factor: Complex[Array, "cell all_streams n"]) -> Complex[Array, "cell own n"]:
+    """The rows of each base station's own streams."""
+    cells = factor.shape[0]
+    cell = jnp.arange(cells)
+    return factor.reshape(cells, cells, -1, factor.shape[-1])[cell, cell]
+
+
+def shifted(network: Network, point: Point, values: Float[Array, "bs"]) -> Float[Array, "bs"]:
+    """`values` plus the multiple of I by which L exceeds B^H B."""
+    load = estimates.load(network.csi_error, network.weights, point.combiners)
+    return values if load is None else values + load
+
+
+def rows_to_lambda(
+    network: Network, point: Point, rows: Complex[Array, "cell own n"]
+) -> Complex[Array, "cell user stream n"]:
+    """Lambda^H from B's `own_rows`, and Lambda^H M from those rows times any M."""
+    by_receiver = rows.reshape(*point.sinr.shape, -1)
+    return subbands.total(matmul(weighted_root(network, point), by_receiver), network.shares)
+
+
+def update_lambda(network: Network, point: Point) -> Beams:
+    """(8): Lambda = w H^H Y (I + Gamma)."""
+    return rows_to_lambda(network, point, own_rows(l_factor(network, point)))
+
+
+def update_l(network: Network, point: Point) -> Complex[Array, "cell tx tx"]:
+    """(12): L = sum over all users of w H^H Y (I + Gamma) Y^H H."""
+    matrix = linalg.gram(l_factor(network, point))
+    load = shifted(network, point, jnp.zeros(len(matrix), matrix.real.dtype))
+    return matrix + load[:, None, None] * jnp.eye(matrix.shape[-1], dtype=load.dtype)
+
+
+def ascent_direction(network: Network, point: Point) -> Beams:
+    """G = Lambda - L V of (19), in one product with H and without forming L.
+
+    A user's own terms in Lambda and L V nearly cancel; their exact difference is w H^H Y.
+    """
+    weights = network.weights[..., None, None]
+    benefit = matmul(scaled(update_y(point), weights), network.serving)
+    price = linalg.adjoint_times(scaled(point.combiners, weights), point.combiners)
+    priced = matmul(price, point.interference)
+    harm = contract(
+        "conj(cell receiver rx bs stream), cell receiver bs rx tx -> bs stream tx",
+        priced.reshape(*priced.shape[:3], len(priced), -1),
+        network.channels,
+    )
+    direction = subbands.total(benefit, network.shares) - harm.reshape(point.beams.shape)
+    load = estimates.load(network.csi_error, network.weights, point.combiners)
+    if load is None:
+        return direction
+    return direction - budgets.per_antenna(
+        point.beams, clusters.spread(network.clusters, load[:, None])
+    )
+
+
+def coupling(point: Point) -> Float[Array, "all_combiners all_streams"]:
+    """|u^H H v|^2: the interference at each stream's combiner (rows) from each other user's."""
+    return linalg.abs2(matmul(point.combiners, point.interference)).reshape(point.sinr.size, -1)
+
+
+def cell_power(beams: Beams) -> PerCell:
+    return energy(beams, PER_CELL)
+
+
+def scale_power(beams: Beams) -> Beams:
+    """(18): scales down the cells that exceed their budget."""
+    return scaled(beams, lax.rsqrt(jnp.maximum(cell_power(beams), 1))[:, None, None, None])
+
+
+def fill_power(beams: Beams) -> Beams:
+    """Scales every cell that transmits at all to exactly its budget."""
+    return linalg.unit(beams, PER_CELL)
+
+
+def gradient_step(
+    beams: Beams,
+    direction: Beams,
+    step: Float[Array, "cell #user"],
+    limits: Float[Array, "cell tx"] | None = None,
+) -> Beams:
+    """(18) and (19): V + G / lambda, projected onto the budget. `step` is 1 / lambda."""
+    moved = beams + scaled(direction, step[..., None, None])
+    return scale_power(moved) if limits is None else budgets.project(moved, limits)
+
+
+def surrogate(
+    network: Network, point: Point, beams: Beams, curvature: Float[Array, "cell #user"]
+) -> Float[Array, ""]:
+    """(15): f_n at `beams` in bit/s/Hz, with Gamma, Y and Z optimal at `point`.
+
+    There f_n is the rate at Z plus 2 Re <V - Z, G> - lambda |V - Z|^2; `curvature` is lambda.
+    """
+    move = beams - point.beams
+    slope = linalg.inner(move, ascent_direction(network, point), PER_USER)
+    gain = (2 * slope - curvature * energy(move, PER_USER)).sum()
+    return weighted_sum_rate(network, point) + gain / jnp.log(2.0)

@@ -1,0 +1,1 @@
+"""Arrays, units and masks as users type them."""

@@ -1,0 +1,79 @@
+"""Checks of the arrays that a user passes, each by itself."""
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from deepfp_jax.errors import InputError
+from deepfp_jax.inputs.fields import FIELDS
+from deepfp_jax.solution import Values
+
+
+def is_traced(*values: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def as_array(name: str, values: ArrayLike, kinds: str = "iufc") -> Values:
+    """An array of one of these NumPy kinds. Real values outside JAX become float64."""
+    traced = is_traced(values)
+    try:
+        array: Values = jax.numpy.asarray(values) if traced else np.asarray(values)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} is not an array ({error}); pass a NumPy array") from None
+    if array.dtype.kind not in kinds:
+        wanted = "real or complex numbers" if "c" in kinds else "real numbers"
+        if kinds == "b":
+            wanted = "booleans, such as `mask != 0` or the result of choose_clusters"
+        raise InputError(f"{name} has type {array.dtype}; give {wanted}")
+    keeps_type = kinds == "b" or ("c" in kinds and array.dtype.kind in "fc" and array.itemsize >= 4)
+    return array if traced or keeps_type else array.astype(np.float64)
+
+
+def as_field(name: str, given: ArrayLike, like: str = "") -> Values:
+    """Checks the values by the row `name` of `FIELDS` or, if there is none, by the row `like`."""
+    field = FIELDS.get(name) or FIELDS[like]
+    values = as_array(name, given, field.kinds)
+    if is_traced(values):
+        return values
+    require_finite(name, np.where(values == field.absent, 0, values) if field.absent else values)
+    if (values <= 0 if name == "noise" else values < 0).any():
+        bound = "above zero" if name == "noise" else "zero or more"
+        wanted = ", ".join(filter(None, (bound, field.unit)))
+        raise InputError(f"{name} holds {values.min():g}; give values {wanted}")
+    return values
+
+
+def as_mask(given: ArrayLike, core: tuple[int, ...], axes: str) -> Values:
+    """Only a single value broadcasts: a list of cells must not pass for a mask."""
+    mask = as_array("served_by", given, "b")
+    if mask.ndim and mask.shape[-len(core) :] != core:
+        raise InputError(
+            f"served_by has shape {mask.shape}; give [..., {axes}], which ends in {core} here, or "
+            "True for all"
+        )
+    return mask if mask.ndim else mask & np.ones(core, bool)
+
+
+def require_finite(name: str, values: Values) -> None:
+    if is_traced(values):
+        return
+    values = np.asarray(values)
+    # A sum finds NaN and Inf without a temporary as large as the input.
+    with np.errstate(all="ignore"):
+        if np.isfinite(values.sum()):
+            return
+    for index in np.argwhere(~np.isfinite(values))[:1]:
+        where = f" at index {tuple(index.tolist())}" if values.ndim else ""
+        raise InputError(f"{name} holds {values[tuple(index)]}{where}; give finite values")
+
+
+def require_floors_under_caps(floors: "Values | None", caps: "Values | None") -> None:
+    if floors is None or caps is None or is_traced(floors, caps):
+        return
+    floors, caps = np.broadcast_arrays(floors, caps)
+    for index in map(tuple, np.argwhere(floors > caps)[:1].tolist()):
+        where = f" at index {index}" if index else ""
+        raise InputError(
+            f"min_rate {floors[index]:g} is above max_rate {caps[index]:g}{where}; lower the "
+            "floor or raise the cap"
+        )

@@ -1,0 +1,124 @@
+"""One turn of the driver's loop: a step, the best answer so far, the weights, and convergence."""
+
+import functools
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from deepfp_jax.algorithms.base import Memory, Params, Step
+from deepfp_jax.conditions import budgets
+from deepfp_jax.core import convergence, updates
+from deepfp_jax.core.updates import Beams, Network, Point
+from deepfp_jax.objectives import weight_updates
+from deepfp_jax.objectives.base import Goal, score
+from deepfp_jax.objectives.weight_updates import Controller
+from deepfp_jax.solution import Solution, Values
+
+Answer = TypeVar("Answer", "Kept", Solution)
+
+
+class Kept(NamedTuple):
+    beams: Beams
+    rates: Array
+    wsr: Array
+
+
+class State(NamedTuple):
+    point: Point
+    previous: Beams
+    memory: Memory
+    controller: Controller | None  # None for the plain sum rate, whose weights never change
+    wsr: Array
+    gained: Array  # by the last step, under that step's weights
+    kept: Kept
+    iterations: Array
+    converged: Array
+    broken: Array
+
+
+def advance(
+    network: Network,
+    goal: Goal,
+    step: Step,
+    keeps_best: bool,
+    tol: "Values | None",
+    state: State,
+    layer: Params | None,
+) -> State:
+    seen = reweighted(network, state, goal)
+    beams, memory = step(layer, seen, state.point, state.memory)
+    if (beams.shape, beams.dtype) != (state.point.beams.shape, state.point.beams.dtype):
+        raise TypeError(f"a step returned {jax.typeof(beams)}, not {jax.typeof(state.point.beams)}")
+    point = updates.receive(network, beams)
+    new = Kept(beams, updates.user_rates(network, point), updates.weighted_sum_rate(network, point))
+    finite = keep = jnp.isfinite(new.wsr)
+    gained, iterations, controller = new.wsr - state.wsr, state.iterations + 1, state.controller
+    if controller is not None:
+        before, after = (updates.weighted_sum_rate(seen, p) for p in (state.point, point))
+        gained = after - before
+        # A learned layer sets powers directly, so its move says nothing about the weights.
+        reading = convergence.reading(network, point, beams if layer else state.point.beams)
+        controller = weight_updates.update(goal, controller, reading, iterations)
+    if keeps_best or controller is not None:  # Steps with changing weights may overshoot.
+        keep &= as_good(goal, new, state.kept)
+    state = State(
+        point=point,
+        previous=state.point.beams,
+        memory=memory,
+        controller=controller,
+        wsr=new.wsr,
+        gained=gained,
+        kept=either(keep, new, state.kept),
+        iterations=iterations,
+        converged=state.converged,
+        broken=state.broken | ~finite,
+    )
+    return state if tol is None else state._replace(converged=has_converged(network, state, tol))
+
+
+def first_state(network: Network, goal: Goal, beams: Beams) -> State:
+    beams = budgets.scale_down(beams, network.antenna_power, network.clusters)
+    point = updates.receive(network, beams)
+    wsr, rates = updates.weighted_sum_rate(network, point), updates.user_rates(network, point)
+    broken = ~jnp.isfinite(wsr)
+    kept = jax.tree.map(lambda x: jnp.where(broken, 0, x), Kept(beams, rates, wsr))
+    steps, controller = jnp.int32(0), None
+    if not goal.is_plain:
+        reading = convergence.reading(network, point, beams)
+        controller = weight_updates.update(goal, weight_updates.start(goal, rates), reading, steps)
+    return State(
+        point, beams, None, controller, wsr, 0 * wsr, kept, steps, jnp.bool_(False), broken
+    )
+
+
+def as_good(goal: Goal, first: Answer, second: Answer) -> Array:
+    scores = [score(goal, jnp.asarray(x.rates)) for x in (first, second)]
+    return scores[0].at_least(scores[1])
+
+
+def either(condition: Array, first: Answer, second: Answer) -> Answer:
+    return jax.tree.map(functools.partial(jnp.where, condition), first, second)
+
+
+def reweighted(network: Network, state: State, goal: Goal | None = None) -> Network:
+    """With the weights of the next step, and the needs of the `goal`."""
+    if state.controller is None:
+        return network
+    targets = goal and weight_updates.targets(goal, updates.user_rates(network, state.point))
+    return updates.reweighted(network, state.controller.weights)._replace(targets=targets)
+
+
+def has_converged(network: Network, state: State, tol: "Values | float") -> Array:
+    network, state = lax.stop_gradient((network, state))
+    network = reweighted(network, state)
+    left = convergence.remaining_gain(
+        network, state.point, state.previous, state.gained, state.iterations
+    )
+    near = (state.iterations > 0) & (left <= tol * updates.weighted_sum_rate(network, state.point))
+    return near if state.controller is None else near & (state.controller.gap <= tol)
+
+
+def is_running(last: int, state: State) -> Array:
+    return ~(state.converged | state.broken) & (state.iterations < last)

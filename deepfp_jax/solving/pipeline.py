@@ -1,0 +1,71 @@
+"""Takes a checked and planned problem through the last three steps: scale, run, scale back.
+
+The steps never call each other. On the host they work in NumPy, a chunk at a time. Under a JAX
+transformation they are traced as one program.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+from deepfp_jax.inputs.arrays import is_traced
+from deepfp_jax.iteration.driver import Plan
+from deepfp_jax.iteration.instance import Shared
+from deepfp_jax.problem import Problem
+from deepfp_jax.solution import Solution, Values
+from deepfp_jax.solving import padding, running, scaling_back
+from deepfp_jax.solving.runtime import programs
+from deepfp_jax.solving.runtime.chunks import OfOne
+from deepfp_jax.solving.scaling import Batch
+
+ScaleBack = Callable[[Batch, Any], Any]
+# Inside `jit`, even this operation on nothing gives a tracer. Outside, it compiles nothing.
+_probe = Primitive("deepfp_probe")
+_probe.def_impl(lambda: np.float32(0))
+_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), np.float32))
+mlir.register_lowering(_probe, mlir.lower_fun(lambda: jnp.float32(0), multiple_results=False))
+
+
+def solve(
+    plan: Plan,
+    shared: Shared,
+    problem: Problem,
+    given: "Values | None",
+    precision: str | None,
+    trace: bool,
+    first: int | None,
+) -> Solution:
+    """With `first`, this host solves by itself the part of a larger batch that begins there."""
+    if is_traced(problem, given, shared, _probe.bind()):
+        solution = _traced(plan, scaling_back.solution, precision, problem, given, shared)
+        return solution if trace else solution._replace(trace=None)
+    users = padding.users_for(problem, plan.streams, plan.method)
+    batch = Batch(problem, given, np, (first or 0) if plan.draws else None, users)
+    shared = shared if plan.draws else shared._replace(key=None)
+    found = running.solved(plan, shared, batch, precision, trace, local=first is not None)
+    return scaling_back.solution(batch, found)
+
+
+def examine(function: OfOne, scale_back: ScaleBack, problem: Problem, beamformers: Values) -> Any:
+    """A function of given beamformers, such as their rates."""
+    if is_traced(problem, beamformers, _probe.bind()):
+        return _traced(function, scale_back, None, problem, beamformers, Shared())
+    streams = beamformers.shape[-1]
+    batch = Batch(problem, beamformers, np, None, padding.users_for(problem, streams))
+    return scale_back(batch, running.in_double(function, batch, streams))
+
+
+def _traced(function: OfOne, scale_back: ScaleBack, precision: str | None, *arguments: Any) -> Any:
+    """Under a bare `vmap` or `grad`, JAX would compile and keep each small operation by itself."""
+
+    def whole(problem: Problem, given: "Values | None", shared: Shared) -> Any:
+        batch = Batch(problem, given, jnp)
+        return scale_back(batch, running.traced(function, shared, batch, precision))
+
+    with programs.using(function, precision, arguments, lambda _: jax.jit(whole)) as program:
+        return program(*arguments)

@@ -1,0 +1,1 @@
+"""Runs a function of one problem over many: chunks, devices, memory and compiled programs."""

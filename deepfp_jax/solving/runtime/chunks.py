@@ -1,0 +1,153 @@
+"""Runs a function of one problem over many: in small chunks, sharded over all devices."""
+
+import collections
+import contextlib
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Wrapped
+
+from deepfp_jax.algorithms import models
+from deepfp_jax.iteration.instance import Instance, Shared
+from deepfp_jax.solving.runtime import compiling, memory, placing, programs
+
+Result = TypeVar("Result")
+OfOne = Callable[[Shared, Instance], Result]
+
+# Channel entries that one device takes per call: enough to hide the cost of the call.
+_ENTRIES_PER_CALL = 5 * 2**16
+_MAX_PER_DEVICE = 8
+_CALLS_IN_FLIGHT = 3
+# Past this many channel entries, a CPU is faster on one problem at a time, which stays in cache.
+_VECTORISE_UP_TO = 2**12
+_UNSPLIT_UP_TO = 5 * 2**16  # channel entries
+
+
+def map_on_device(
+    function: Callable[[Instance], Result], batch: Instance, entries: int, may_stop: bool
+) -> Result:
+    """`function` over the first axis. Under `vmap`, problems that stop early would run on."""
+    if jax.default_backend() != "cpu" or (entries <= _VECTORISE_UP_TO and not may_stop):
+        return jax.vmap(function)(batch)
+    if len(batch.channels) == 1:  # A loop would copy its arguments.
+        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], batch)))
+    return lax.map(function, batch)
+
+
+def _jitted(function: OfOne[Result], mesh: Mesh, entries: int, may_stop: bool) -> Wrapped:
+    def block(shared: Shared, batch: Instance) -> list[Array]:
+        one = functools.partial(function, shared)
+        return jax.tree.leaves(map_on_device(one, batch, entries, may_stop))
+
+    if mesh.size == 1:
+        return jax.jit(block, keep_unused=True)
+    split = PartitionSpec(placing.AXIS)
+    sharded = jax.shard_map(
+        block, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )
+    # With several hosts, each needs all the results.
+    gathered = NamedSharding(mesh, PartitionSpec() if mesh.is_multi_process else split)
+    return jax.jit(sharded, out_shardings=gathered, keep_unused=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Work:
+    """`function(shared, problem)` over a batch, in chunks of one size, on the host.
+
+    The size follows from that of one problem, and the last chunk is padded, so one compiled program
+    serves batches of any length. A batch of one is not padded.
+    """
+
+    function: OfOne[object]
+    shared: Shared
+    load: Callable[[np.ndarray], Instance]  # the problems with these indices
+    count: int  # of problems
+    entries: int  # of one problem's channels
+    least_bytes: int  # that one problem needs
+    what: str  # describes one problem
+    local: bool  # Other hosts have other work.
+
+    def run(self, indices: Iterator[int], collect: Callable[[np.ndarray, list], None]) -> None:
+        """Hands `collect` the indices of each chunk, and the leaves of its padded results."""
+        if (first := next(indices, None)) is None:
+            return
+        indices = itertools.chain([first], indices)
+        mesh, size, in_flight = self._layout(first)
+        pending: collections.deque[tuple[np.ndarray, Callable]] = collections.deque()
+        shared, program = self._shared_on(mesh), None
+        with contextlib.ExitStack() as stack:
+            while len(chunk := np.array(list(itertools.islice(indices, size)))) or pending:
+                if len(chunk):
+                    loaded = self.load(chunk if len(chunk) == size else np.resize(chunk, size))
+                    if not self._jit_places(mesh):
+                        loaded = placing.place_instances(loaded, mesh)
+                    program = program or stack.enter_context(self._program(mesh, shared, loaded))
+                    pending.append((chunk, program.start(shared, loaded)))
+                if len(pending) >= in_flight or not len(chunk):
+                    done, wait = pending.popleft()
+                    collect(done, wait())
+
+    def _layout(self, first: int) -> tuple[Mesh, int, int]:
+        """The devices, the chunk size and the calls in flight. Short of memory, all are one."""
+        usual = alone = (placing.mesh_of(1), 1, 1)
+        if self.count > 1:
+            roominess = 1 if jax.default_backend() == "cpu" else 64
+            per_device = min(
+                _ENTRIES_PER_CALL * roominess // self.entries, _MAX_PER_DEVICE * roominess
+            )
+            mesh = placing.mesh_over(*(jax.local_devices() if self.local else jax.devices()))
+            usual = (mesh, mesh.size * max(per_device, 1), _CALLS_IN_FLIGHT)
+        if memory.surely_fits(self.least_bytes * usual[1]):
+            return usual
+        memory.require(self.least_bytes, self.what)
+        shapes = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self.load(np.array([first]))
+        )
+        if usual is not alone:
+            needed = self._bytes(*usual[:2], shapes)
+            if usual[0].is_multi_process:  # All hosts must choose alike.
+                memory.require(needed, self.what)
+                return usual
+            if needed <= memory.free_bytes():
+                return usual[0], usual[1], 1
+        memory.require(self._bytes(*alone[:2], shapes), self.what)
+        return alone
+
+    def _bytes(self, mesh: Mesh, size: int, shapes: Instance) -> int:
+        """It compiles for shapes alone, so that no array outlives a refusal."""
+        where = None if self._jit_places(mesh) else placing.sharding_on(mesh, sharded=True)
+        chunk = jax.tree.map(lambda x: x.update(shape=(size, *x.shape[1:]), sharding=where), shapes)
+        with self._program(mesh, shared := self._shared_on(mesh), chunk) as program:
+            return memory.on_all_devices(mesh, program.bytes_needed(shared, chunk))
+
+    def _jit_places(self, mesh: Mesh) -> bool:
+        """One problem then goes to the user's default device."""
+        return mesh.size == 1 and self.count == 1 and not compiling.loads_programs()
+
+    def _shared_on(self, mesh: Mesh) -> Shared:
+        return self.shared if self._jit_places(mesh) else placing.place_shared(self.shared, mesh)
+
+    def _program(
+        self, mesh: Mesh, shared: Shared, chunk: Instance
+    ) -> contextlib.AbstractContextManager[compiling.Program]:
+        settings, loads = (mesh, self.entries, shared.tol is not None), compiling.loads_programs()
+
+        def build(outdated: compiling.Program | None) -> compiling.Program:
+            jitted = _jitted(self.function, *settings)
+            if not loads:
+                return compiling.Jitted(jitted)
+            split_loops = mesh.size == 1 and self.entries > _UNSPLIT_UP_TO
+            return compiling.load(
+                jitted, self.function, (shared, chunk), mesh, split_loops, outdated
+            )
+
+        # The shapes of shipped parameters follow from the plan.
+        varying = shared._replace(params=None) if models.is_shipped(self.shared.params) else shared
+        return programs.using(self.function, (settings, loads), (varying, chunk), build)

@@ -1,0 +1,156 @@
+"""Turns a function into a program for the host to call: from the cache on disk, or compiled."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.stages import Lowered, Wrapped
+
+from deepfp_jax.linalg.native import library
+from deepfp_jax.system import program_store, watching
+
+# They halve the time to compile, and cost the programs a few percent at most.
+_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# Handing half of a short loop to another thread costs more than the loop.
+_UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_CALLS_LAPACK, _CALLS_NO_LAPACK = b"L", b"-"
+
+
+class Jitted:
+    """Where JAX keeps the program: on GPUs, on several hosts, and while debugging."""
+
+    def __init__(self, function: Wrapped) -> None:
+        self.function = function
+
+    def start(self, *arguments: Any) -> Callable[[], list[np.ndarray]]:
+        """Starts the work. What it returns waits for the results."""
+        results = self.function(*arguments)
+        return lambda: [np.asarray(x) for x in results]
+
+    def bytes_needed(self, *arguments: Any) -> int:
+        """On each device, beside the arguments, by the compiler's own plan."""
+        return _bytes(self.function.lower(*arguments).compile().memory_analysis())
+
+    def clear_cache(self) -> None:
+        self.function.clear_cache()  # type: ignore[attr-defined]
+
+
+class Loaded:
+    """XLA's own executable, which needs no tracing. All its results are split by problem."""
+
+    def __init__(self, executable: Any, name: str) -> None:
+        self.executable, self.name = executable, name
+
+    def start(self, *arguments: Any) -> Callable[[], list[np.ndarray]]:
+        running = self.executable.execute_sharded(jax.tree.leaves(arguments))
+        results = running.disassemble_into_single_device_arrays()
+        return lambda: [_joined(shards) for shards in results]
+
+    def bytes_needed(self, *arguments: Any) -> int:
+        return _bytes(self.executable.get_compiled_memory_stats())
+
+    def clear_cache(self) -> None:
+        """It is freed with its last reference."""
+
+
+Program = Jitted | Loaded
+
+
+def loads_programs() -> bool:
+    debugging = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+    on_own_cpus = jax.default_backend() == "cpu" and jax.process_count() == 1
+    return on_own_cpus and not any(getattr(jax.config, name) for name in debugging)
+
+
+def load(
+    jitted: Wrapped,
+    function: Any,
+    arguments: tuple,
+    mesh: Mesh,
+    split_loops: bool,
+    outdated: object,
+) -> Loaded:
+    """The program of `jitted`, which maps `function` and keeps its unused arguments.
+
+    While the code is that of the package's files, those name the program, and nothing is traced.
+    Otherwise the traced program names itself. It may turn out to be the `outdated` one after all.
+    """
+    devices = list(mesh.devices.flat)
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = [str(structure), *((x.shape, x.dtype.name) for x in leaves)]
+    key = functools.partial(program_store.key, shapes, [d.id for d in devices], _settings())
+
+    def by_files() -> str | None:
+        code = watching.fingerprint(getattr(function, "modules", ()))
+        return code and key(code, getattr(function, "label", None) or function.__name__)
+
+    if (name := by_files()) and (found := _read(name, devices)):
+        return found
+    lowered = jitted.lower(*arguments)
+    jitted.clear_cache()  # type: ignore[attr-defined]
+    text = lowered.as_text()
+    if "python_cpu_callback" in text:  # It points to a function in this process.
+        return Loaded(_compile(lowered, split_loops).runtime_executable(), "")
+    if not name or name != by_files():  # Tracing imports more code.
+        name = key(text)
+        if isinstance(outdated, Loaded) and outdated.name == name:
+            return outdated
+        if found := _read(name, devices):
+            return found
+    executable = _compile(lowered, split_loops).runtime_executable()
+    # What came from JAX's own cache would be written without its machine code.
+    if program_store.is_on() and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        content = devices[0].client.serialize_executable(executable)
+        mark = _CALLS_LAPACK if b"lapack_" in content else _CALLS_NO_LAPACK
+        program_store.write(name, mark + content)
+    return Loaded(executable, name)
+
+
+def _read(name: str, devices: list) -> Loaded | None:
+    if content := program_store.read(name):
+        if content[:1] == _CALLS_LAPACK:
+            _prepare_lapack()
+        with contextlib.suppress(RuntimeError):  # XLA has the last word on an entry.
+            return Loaded(devices[0].client.deserialize_executable(content[1:], devices), name)
+    return None
+
+
+def _compile(lowered: Lowered, split_loops: bool) -> jax.stages.Compiled:
+    """Options come and go with XLA's versions, and the user's own flags come first."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    options = {
+        n: x for n, x in (_QUICK | ({} if split_loops else _UNSPLIT)).items() if n not in flags
+    }
+    while True:
+        try:
+            return lowered.compile(options)
+        except (RuntimeError, ValueError) as error:
+            if not (unknown := [name for name in options if name in str(error)]):
+                raise
+            del options[unknown[0]]
+
+
+def _settings() -> object:
+    """Whatever else changes what is traced or compiled."""
+    config = {n: x for n, x in jax.config.values.items() if "cache" not in n and "log" not in n}
+    return sorted(config.items()), os.environ.get("XLA_FLAGS"), library.registered().build
+
+
+@functools.cache
+def _prepare_lapack() -> None:
+    """JAX finds LAPACK when it first lowers a call. A loaded program would crash without that."""
+    jax.jit(jax.numpy.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+
+
+def _joined(shards: Sequence[Array]) -> np.ndarray:
+    return np.asarray(shards[0]) if len(shards) == 1 else np.concatenate(shards)
+
+
+def _bytes(plan: Any) -> int:
+    return plan.temp_size_in_bytes + plan.output_size_in_bytes if plan else 0

@@ -1,0 +1,52 @@
+"""Step 5: results at power = noise = 1 along one flat axis, in the user's units and axes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from deepfp_jax.inputs import bands
+from deepfp_jax.problem import amplitude
+from deepfp_jax.solution import Solution, Streams, Values
+from deepfp_jax.solving.scaling import Batch
+
+
+def solution(batch: Batch, found: Solution) -> Solution:
+    """NumPy arrays are scaled in place."""
+    beamformers, rates, wsr, *rest, trace = found
+    arrangement, top_weight = batch.arrangement, batch.whole("weights").max((-2, -1))
+    beamformers *= arrangement.per_beam(amplitude(batch.whole("power"), batch.xp)).astype(wsr.dtype)
+    wsr *= top_weight.astype(wsr.dtype)
+    if trace is not None:
+        trace *= top_weight[:, None].astype(wsr.dtype)
+    flat = (arrangement.given_beams(beamformers), arrangement.by_user(rates), wsr, *rest, trace)
+    return Solution._make(x if x is None else _unflattened(batch, x) for x in flat)
+
+
+def rates(batch: Batch, found: Sequence[Values]) -> Values:
+    return _unflattened(batch, batch.arrangement.by_user(found[0]))
+
+
+def streams(batch: Batch, separated: Sequence[Values]) -> Streams:
+    """The given beamformers after `separation.separate`."""
+    rotation, receivers, sinr, given, noise = map(
+        batch.arrangement.by_user, (*separated, batch.whole("given"), batch.whole("noise"))
+    )
+    kind = np.result_type(given.dtype, np.complex64)
+    rotation = rotation if given.ndim == rotation.ndim else rotation[..., None, :, :]
+    receivers = receivers / batch.xp.sqrt(noise)[..., None, None, None]
+
+    def by_subcarrier(array: Values, axis: int) -> Values:
+        array = _unflattened(batch, batch.xp.moveaxis(array, axis, 1))
+        if batch.subcarriers == 1:
+            return array.squeeze(len(batch.shape))
+        return bands.joined(array, len(batch.shape) - 1, batch.band)
+
+    return Streams(
+        _unflattened(batch, (given @ rotation).astype(kind)),
+        by_subcarrier(receivers.astype(kind), -3),
+        by_subcarrier(sinr.astype(np.finfo(kind).dtype), -2),
+    )
+
+
+def _unflattened(batch: Batch, array: Values) -> Values:
+    return array.reshape(batch.shape + array.shape[1:])

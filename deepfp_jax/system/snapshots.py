@@ -1,0 +1,158 @@
+"""Tells whether any code or data that some objects can reach has changed since an earlier moment.
+
+A snapshot follows modules, classes, functions, instances and containers. For each it keeps a cheap
+way to read its state, and the state that it read. Of a library such as JAX, it watches only the
+attributes that the followed code names.
+"""
+
+import collections
+import contextlib
+import opcode
+import operator
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+_LIBRARIES = {"jax", "jaxlib", "flax", "numpy", "ml_dtypes", "jaxtyping", "beartype"}
+_GENERATED = ("namedtuple_", "_cython_")
+_IMPORT = opcode.opmap["IMPORT_NAME"]
+# The standard modules whose objects hold a user's data.
+_HOLDERS = ("argparse", "collections", "os", "types", "unittest.mock")
+_MOST_OBJECTS = 50_000
+# Attributes that lead from a wrapper to code, and are not in its `__dict__`.
+_WRAPPED = ("func", "args", "keywords", "__func__", "__self__", "__wrapped__", "fget")
+
+
+class Snapshot:
+    """`ignores` takes the name of a module, and says that nothing of it is to be followed.
+
+    Attributes:
+      homes: the modules whose functions and classes were followed.
+      is_complete: False if there was too much to follow. Then the snapshot never holds.
+    """
+
+    def __init__(self, ignores: Callable[[str], object]) -> None:
+        self.homes: set[str] = set()
+        self.is_complete, self._ignores, self._lock = True, ignores, threading.RLock()
+        self._seen: dict[object, object] = {}  # The values keep each id from being used again.
+        # By reading function: the states that it read, and a list for each of its arguments.
+        self._reads: dict[Callable, list[list]] = {}
+
+    def holds(self) -> bool:
+        """Whether everything is as it was when it was added."""
+        # A replaced array has no truth value, and a deleted attribute cannot be read.
+        with self._lock, contextlib.suppress(Exception):
+            return self.is_complete and all(
+                list(map(read, *arguments)) == states
+                for read, (states, *arguments) in self._reads.items()
+            )
+        return False
+
+    def add(self, *roots: object, later: Callable[[str], bool] = lambda name: False) -> None:
+        """Follows the roots, but not the other modules that are to be added `later`."""
+        with self._lock:
+            waiting = list(roots)
+            while waiting and self.is_complete:
+                value = waiting.pop()
+                if isinstance(value, ModuleType) and later(value.__name__) and value not in roots:
+                    continue
+                if self._is_new(id(value), value):
+                    waiting += self._parts(value)
+                self.is_complete = len(self._seen) < _MOST_OBJECTS
+
+    def _is_new(self, key: object, value: object) -> bool:
+        return key not in self._seen and self._seen.setdefault(key, value) is value
+
+    def _watch(self, read: Callable[..., Any], *arguments: object) -> Any:
+        columns = self._reads.setdefault(read, [[] for _ in range(len(arguments) + 1)])
+        for column, item in zip(columns, (state := read(*arguments), *arguments), strict=True):
+            column.append(item)
+        return state
+
+    def _follows(self, module: str | None) -> bool:
+        if not module or _is_library(module) or self._ignores(module):
+            return False
+        self.homes.add(module)
+        return True
+
+    def _parts(self, value: Any) -> Iterator[object]:
+        """Starts to watch `value`, and yields what it leads to."""
+        if isinstance(value, ModuleType):
+            yield from self._of_module(value) if self._follows(value.__name__) else ()
+        elif isinstance(value, FunctionType):
+            yield from self._of_function(value)
+        elif isinstance(value, type):
+            if self._follows(value.__module__):
+                names = {n for n in dir(value) if n[:2] != "__" or callable(vars(value).get(n))}
+                names = {name for name in names if hasattr(value, name)} | {"__bases__", "__init__"}
+                yield from self._watch(operator.call, operator.attrgetter(*names), value)
+        elif isinstance(value, dict):
+            yield from self._watch(dict.copy, value).values()
+        elif isinstance(value, list | set | bytearray | collections.deque):
+            yield from self._watch(list, value)
+        elif isinstance(value, tuple | frozenset):
+            yield from (type(value), *value)
+        elif hasattr(type(value), "tobytes") and not type(value).__module__.startswith("jax"):
+            self._watch(type(value).tobytes, value)
+        else:
+            yield from self._of_instance(value)
+
+    def _of_module(self, module: ModuleType) -> Iterator[object]:
+        self._watch(dict.get, sys.modules, module.__name__)
+        self._is_new(id(namespace := vars(module)), namespace)
+        namespace.setdefault("__warningregistry__", {})  # A first warning would add it.
+        if "__path__" in namespace:  # A package gains a name whenever a submodule is imported.
+            self._watch(operator.call, operator.itemgetter(*namespace), namespace)
+        else:
+            self._watch(dict.copy, namespace)
+        yield from (value for name, value in namespace.items() if name[:2] != "__")
+
+    def _of_function(self, function: FunctionType) -> Iterator[object]:
+        if self._follows(function.__globals__.get("__name__", "?")):
+            for code in _with_inner(self._watch(getattr, function, "__code__")):
+                yield from self._named(function.__globals__, set(code.co_names))
+                if _IMPORT in code.co_code[::2] or "import_module" in code.co_names:
+                    yield from self._named(sys.modules, {*code.co_names, *map(str, code.co_consts)})
+            for name in ("__defaults__", "__kwdefaults__"):
+                yield getattr(function, name) and self._watch(getattr, function, name)
+            yield vars(function) or None
+        elif not self._follows(function.__module__):  # Else a library has wrapped followed code.
+            return
+        for cell in function.__closure__ or ():
+            with contextlib.suppress(ValueError):  # It may be empty.
+                if cell.cell_contents is not None:
+                    yield self._watch(getattr, cell, "cell_contents")
+
+    def _named(self, namespace: dict, names: set[str], depth: int = 0) -> Iterator[object]:
+        """What code with these names can read in a namespace, and in the libraries in that."""
+        for name in names & namespace.keys():
+            value = namespace[name]
+            if id(namespace) not in self._seen and self._is_new((id(namespace), name), namespace):
+                self._watch(dict.get, namespace, name)
+                yield None if depth and isinstance(value, dict) else value  # A library's registry.
+            if depth < 3 and isinstance(value, ModuleType) and _is_library(value.__name__):
+                yield from self._named(vars(value), names, depth + 1)
+
+    def _of_instance(self, value: Any) -> Iterator[object]:
+        kind, state = type(value), getattr(value, "__dict__", {})
+        names = [name for name in _WRAPPED if hasattr(kind, name)]
+        # Other objects of libraries lead into those libraries' own changing state.
+        owner = getattr(state.get("__wrapped__"), "__module__", kind.__module__)
+        if self._follows(owner) or kind.__module__ in _HOLDERS:
+            yield from (kind, state if hasattr(value, "__dict__") else None)
+            names += [name for base in kind.__mro__ for name in vars(base).get("__slots__", ())]
+        yield from (self._watch(getattr, value, name) for name in names if hasattr(value, name))
+
+
+def _is_library(module: str) -> bool:
+    top = module.partition(".")[0]
+    return top in _LIBRARIES or top in sys.stdlib_module_names or top.startswith(_GENERATED)
+
+
+def _with_inner(code: CodeType) -> Iterator[CodeType]:
+    """The code, and that of the functions inside it."""
+    yield code
+    for constant in code.co_consts:
+        yield from _with_inner(constant) if isinstance(constant, CodeType) else ()

@@ -1,23 +1,29 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 NATIVE := $(wildcard deepfp_jax/linalg/native/*.cc deepfp_jax/linalg/native/*.h)
 
-# The tests that reach the kernels' twins with no derivative to lead them there.
-TWIN_TESTS := tests/test_updates.py tests/test_multipliers.py tests/algorithms/test_equations.py \
+# The tests that reach the kernels' fallbacks with no derivative to lead them there.
+FALLBACK_TESTS := tests/core/test_updates.py tests/core/test_multipliers.py tests/algorithms/test_equations.py \
 	tests/algorithms/test_methods.py -k "not test_methods or finite_and_feasible and usual"
 
-.PHONY: evaluate test test-sionna lint docs check-install sanitise benchmark
+.PHONY: evaluate test test-slow test-all test-sionna lint docs check-install sanitise benchmark
 
 evaluate: $(VENV)/.installed
 	$(BIN)/python evaluate.py --cells 7
 
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
-	DEEPFP_KERNELS=off $(BIN)/python -m pytest -q -n 2 --dist worksteal $(TWIN_TESTS)
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.installed
+	$(PYTEST) -m slow
+	DEEPFP_KERNELS=off $(PYTEST) $(FALLBACK_TESTS)
+
+test-all: test test-slow
 
 test-sionna: $(VENV)/.sionna
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal tests/sionna
+	$(PYTEST) tests/sionna
 
 # The pages link to the README and the examples, so the site's source has the checkout's layout.
 docs: $(VENV)/.installed

@@ -27,7 +27,7 @@ def extensions() -> list[Extension]:
             depends=sorted(header.as_posix() for header in SOURCES.glob("*.h")),
             extra_compile_args=[*FLAGS, *flags, f"-isystem{Path(jaxlib.origin).parent}/include"],
             language="c++",
-            optional=True,  # Without a compiler, the twins in JAX serve.
+            optional=True,  # Without a compiler, the fallbacks in JAX serve.
             py_limited_api=HAS_STABLE_ABI,
         )
         for name, flags in BUILDS.items()

@@ -4,14 +4,16 @@ import dataclasses
 import inspect
 import sys
 from collections.abc import Callable
+from typing import Any
 
 from deepfp_jax.cli import flags
 
 
 def run(main: Callable[..., None]) -> None:
     parameters = inspect.signature(main).parameters.values()
+    positional: Any = flags.Positional
     fields: list = [
-        (p.name, flags.Positional[p.annotation] if p.kind == p.POSITIONAL_ONLY else p.annotation)  # type: ignore[name-defined]
+        (p.name, positional[p.annotation] if p.kind == p.POSITIONAL_ONLY else p.annotation)
         + (p.default,) * (p.default is not p.empty)
         for p in parameters
     ]

@@ -17,7 +17,7 @@ from deepfp_jax.evaluation import tables
 from deepfp_jax.evaluation.timing import race
 from deepfp_jax.scenarios.draws import Split
 from deepfp_jax.scenarios.estimates import Estimator
-from deepfp_jax.sources.base import Case
+from deepfp_jax.sources.base import Case, Source
 from deepfp_jax.sources.conditioned import Conditioned
 from deepfp_jax.sources.options import ConditionOptions
 from deepfp_jax.system import plotting, storage, terminal
@@ -26,12 +26,8 @@ _SUBCARRIER = 1
 
 
 @dataclasses.dataclass(frozen=True)
-class _Drops:
+class _Drops(Source):
     whole: dfp.Problem
-    streams: None = None
-
-    def available(self, split: Split) -> int:
-        return len(self.whole.channels)
 
     def problems(self, split: Split, indices: Sequence[int]) -> dfp.Problem:
         return self.whole

@@ -16,6 +16,7 @@ from deepfp_jax.inputs.fields import FIELDS
 from deepfp_jax.solution import Values
 
 _Same = TypeVar("_Same", bound=Values)
+_AXES = {"cell": -5, "user": -4, "bs": -3, "tx": -1}  # of the channels
 _STATIC = ("subband", "form", "is_flat", "has_flat_file")
 
 
@@ -156,16 +157,14 @@ class Problem:
 
     def shape_of(self, name: str) -> tuple[int, ...]:
         """The shape of a field in one problem."""
-        lengths = dict(
-            zip(("cell", "user", "bs", "rx", "tx"), self.channels.shape[-5:], strict=True)
-        )
-        return tuple(lengths[axis] for axis in FIELDS[name].axes.split())
+        return tuple([self.channels.shape[_AXES[axis]] for axis in FIELDS[name].axes.split()])
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes, which the other arguments may add to. The last counts any subbands."""
-        given = (np.shape(x)[: -len(FIELDS[name].axes.split())] for name, x in self.fields.items())
-        added = [shape for shape in given if shape]
+        added = [
+            x.shape[: -len(self.shape_of(n))] for n, x in self.fields.items() if np.ndim(x) > 1
+        ]
         return np.broadcast_shapes(self._leading, *added) if added else self._leading
 
     @property

@@ -1,4 +1,5 @@
 import atexit
+import gc
 import os
 import shutil
 import tempfile
@@ -8,6 +9,7 @@ from importlib.metadata import version
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):  # Its older emitters take half the time.
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 if "PYTEST_XDIST_WORKER" not in os.environ:  # Workers and subprocesses share what was compiled.
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="deepfp-tests-")
     os.environ["DEEPFP_CACHE"] = os.environ["JAX_COMPILATION_CACHE_DIR"]
@@ -20,6 +22,7 @@ from hypothesis import settings
 from deepfp_jax.cli.main import main
 from deepfp_jax.system import devices
 
+gc.set_threshold(10_000)  # Tracing makes many short-lived objects.
 devices.use_cpu_devices(2)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -24,6 +24,11 @@ TINY_NETWORK = ("--cells", 2, "--users", 2, "--tx-antennas", 4, "--rx-antennas",
 TINY_RUN = (*TINY_NETWORK, "--layers", 2, "--hidden", 4, "--batch-size", 2, "--labels", 4)
 
 
+def slow_except(values, *quick):
+    """Parameters of a test, of which `make test` runs only the `quick` ones."""
+    return [pytest.param(x, marks=() if x in quick else pytest.mark.slow) for x in values]
+
+
 def normal(seed, *shape):
     rng = np.random.default_rng(seed)
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)

@@ -17,9 +17,11 @@ import deepfp_jax as dfp
 from benchmarks.__main__ import SECTIONS
 from deepfp_jax.algorithms import registry
 from tests import pages
-from tests.support import ROOT, TINY_NETWORK, TINY_RUN, channels, ending, two_processes
+from tests.support import ROOT, TINY_NETWORK, TINY_RUN, channels, ending, slow_except, two_processes
 
 ADDING = "docs/adding-a-method.md"
+EXTENDING = (ADDING, "CONTRIBUTING.md")  # Their examples are files, which other tests add.
+WITH_PYTHON = [page for page in pages.PAGES if pages.python(page) and page not in EXTENDING]
 # Appended to the examples' commands, so that they take seconds.
 SHORT_RUN = (*TINY_RUN[len(TINY_NETWORK) :], "--steps", 10, "--validation-size", 2)
 SMALL_CELL_FREE = ("--access-points", 2, "--users", 2)
@@ -48,7 +50,7 @@ def shortened(words):
     return [*words, *network, "--samples", 2] if words[0] in ("evaluate", "generate") else words
 
 
-@pytest.mark.parametrize("page", [page for page in pages.PAGES if pages.commands(page)])
+@pytest.mark.parametrize("page", slow_except(filter(pages.commands, pages.PAGES), "README.md"))
 def test_commands(page, folder, cli):
     for line in pages.commands(page):
         program, *words = shlex.split(line, comments=True)
@@ -64,6 +66,7 @@ def test_commands(page, folder, cli):
             assert "--out" not in words or Path(words[words.index("--out") + 1]).exists()
 
 
+@pytest.mark.slow
 def test_the_commands_for_two_hosts(tmp_path):
     lines = [line for line in pages.commands("docs/training.md") if "--coordinator" in line]
     first, second = (shlex.split(x.replace("/shared", str(tmp_path)), comments=True) for x in lines)
@@ -73,7 +76,7 @@ def test_the_commands_for_two_hosts(tmp_path):
     assert dfp.load_model(tmp_path / "run").architecture.method == "deepfp"
 
 
-@pytest.mark.parametrize("page", [p for p in pages.PAGES if pages.python(p) and p != ADDING])
+@pytest.mark.parametrize("page", slow_except(WITH_PYTHON, "README.md"))
 def test_python(page, folder):
     exec(pages.python(page), names := {})
     assert (names["solution"].status == dfp.Status.OK).all()
@@ -124,6 +127,7 @@ def test_matlab_example_in_octave(tmp_path, monkeypatch):
     assert "user 5" in done.stdout
 
 
+@pytest.mark.slow
 def test_cell_free_tutorial(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["cell_free.py", "1", str(tmp_path / "cdf.png")])
     names = runpy.run_path(str(ROOT / "examples" / "cell_free.py"))

@@ -62,6 +62,7 @@ def test_a_method_file_gives_the_rates_that_it_gave(solved, added):
     np.testing.assert_allclose(solved(), added[solved.__name__], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_learned_method_file_trains_and_solves(added, cli, tmp_path):
     small = ("--batch-size", 2, "--validation-size", 2, "--validate-every", 4)
     cli("train", "--method", "learned_eta", *TINY_NETWORK, *small, "--out", tmp_path)

@@ -49,6 +49,7 @@ def test_channels_and_result_v2_agree():
 
 
 @pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.slow
 def test_evaluate_still_reports_what_its_json_held(version, cli):
     stored = json.loads((FIXTURES / f"evaluate-v{version}.json").read_text())
     flags = as_flags(stored["settings"] | {"samples": stored["samples"]})
@@ -89,6 +90,7 @@ def test_a_plus_model_v2_gives_the_answers_that_it_gave():
     np.testing.assert_allclose(found.beamformers, stored["beamformers"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_plus_run_v1_resumes_to_its_twin_and_stays_at_version_1(tmp_path, cli):
     run = shutil.copytree(FIXTURES / "plus-run-v1", tmp_path / "run")
     cli("train", "--resume", "--out", run)

@@ -6,64 +6,19 @@ import sys
 
 import pytest
 
-from deepfp_jax import factorisations, linalg, registry
-from deepfp_jax.algorithms import registry as table
+from deepfp_jax.system import old_paths
 from tests.support import ROOT
 
-# Each may import only itself and those before it.
-ORDER = [
-    "errors",
-    "units",
-    "solution",
-    "arguments",
-    "masks",
-    "problem",
-    "clustering",
-    "branches",
-    "linalg",
-    "factorisations",
-    "conditions",
-    "updates",
-    "multipliers",
-    "inverses",
-    "pricing",
-    "progress",
-    "separation",
-    "starts",
-    "joint_starts",
-    "algorithms",
-    "registry",
-    "system",
-    "models",
-    "solving",
-    "scenarios",
-    "files",
-    "sources",
-    "training",
-    "evaluation",
-    "sionna",
-    "cli",
-    "__init__",
-    "__main__",
-]
-STEPS = [
-    "checking",
-    "instance",
-    "loops",
-    "stepping",
-    "driver",
-    "planning",
-    "arranging",
-    "scaling",
-    "programs",
-    "memory",
-    "padding",
-    "compiling",
-    "placing",
-    "batching",
-    "running",
-    "api",
-]
+# In each package, a module may import only itself and those before it.
+ORDERS = {
+    "deepfp_jax": """errors solution system linalg inputs problem conditions objectives core
+        algorithms iteration solving scenarios files sources training evaluation sionna cli
+        __init__ __main__""",
+    "deepfp_jax.iteration": "__init__ instance loops stepping driver",
+    "deepfp_jax.solving": """__init__ runtime checking planning padding arranging scaling running
+        scaling_back pipeline api""",
+    "deepfp_jax.solving.runtime": "__init__ programs memory compiling placing chunks",
+}
 
 
 def imported(path):
@@ -75,21 +30,21 @@ def imported(path):
             yield from (alias.name for alias in node.names)
 
 
-def test_imports_point_one_way():
-    backwards = []
-    for package, order in (("deepfp_jax", ORDER), ("deepfp_jax.solving", ["__init__", *STEPS])):
-        folder = ROOT / package.replace(".", "/")
-        for path in folder.rglob("*.py"):
-            own = order.index(path.relative_to(folder).with_suffix("").parts[0])
-            for name in (n for n in imported(path) if n.startswith(f"{package}.")):
-                if order.index(name.removeprefix(f"{package}.").split(".")[0]) > own:
-                    backwards.append(f"{path.relative_to(ROOT)} imports {name}")
+@pytest.mark.parametrize("package", ORDERS)
+def test_imports_point_one_way(package):
+    backwards, order, folder = [], ORDERS[package].split(), ROOT / package.replace(".", "/")
+    for path in folder.rglob("*.py"):
+        own = order.index(path.relative_to(folder).with_suffix("").parts[0])
+        for name in (n for n in imported(path) if n.startswith(f"{package}.")):
+            if order.index(name.removeprefix(f"{package}.").split(".")[0]) > own:
+                backwards.append(f"{path.relative_to(ROOT)} imports {name}")
     assert backwards == []
 
 
-def test_the_imports_of_older_method_files_work():
-    assert registry.TABLE is table.TABLE
-    assert factorisations.eigh is linalg.factorisations.eigh
+@pytest.mark.parametrize(("old", "new"), old_paths.NEW_PATHS.items())
+def test_an_old_import_path_gives_the_very_module_so_that_patches_reach_it(old, new):
+    assert importlib.import_module(old) is importlib.import_module(new)
+    assert sys.modules[new].__spec__.name == new
 
 
 def test_only_the_sionna_package_imports_torch_or_sionna():

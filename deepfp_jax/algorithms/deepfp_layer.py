@@ -38,6 +38,7 @@ class ComplexDense(nn.Module):
 
 
 def complex_relu(z: Array) -> Array:
+    """ReLU on the real and on the imaginary part."""
     return lax.complex(nn.relu(z.real), nn.relu(z.imag))
 
 

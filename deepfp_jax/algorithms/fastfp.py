@@ -27,12 +27,13 @@ from deepfp_jax.problem import amplitude
 
 
 def lambda_max(network: Network, point: Point) -> PerCell:
-    """(16)."""
+    """The largest eigenvalue of L, (16)."""
     matrix = inverses.smaller_gram(updates.l_factor(network, point))
     return updates.shifted(network, point, factorisations.largest_eigenvalue(matrix))
 
 
 def frobenius_norm(network: Network, point: Point) -> PerCell:
+    """The Frobenius norm of L, which bounds its largest eigenvalue (the paper's Remark 1)."""
     matrix = inverses.smaller_gram(updates.l_factor(network, point))
     return updates.shifted(network, point, amplitude(linalg.energy(matrix, (-2, -1)), jnp))
 
@@ -43,6 +44,7 @@ def step(
     memory: None,
     bound: Callable[[Network, Point], PerCell] = lambda_max,
 ) -> tuple[Beams, None]:
+    """One iteration: V + (Lambda - L V) / lambda within the budget, with lambda from `bound`."""
     size = linalg.reciprocal(bound(network, point))[:, None]
     direction = updates.ascent_direction(network, point)
     return updates.gradient_step(point.beams, direction, size, network.antenna_power), None

@@ -21,6 +21,7 @@ def init(network: Network, point: Point) -> Memory:
 
 
 def extrapolate(beams: Beams, previous: Beams, taken: Array) -> Beams:
+    """Nesterov's point after t = `taken` steps: V + max(t - 1, 0) / (t + 2) (V - V_previous)."""
     return beams + jnp.maximum(taken - 1, 0) / (taken + 2) * (beams - previous)
 
 

@@ -30,6 +30,7 @@ def init(network: Network, point: Point) -> Array:
 
 
 def step(network: Network, point: Point, last: Array | None) -> tuple[Beams, Array | None]:
+    """One iteration: V = (eta I + L)^-1 Lambda. `last` is the multiplier of the one before."""
     if last is None:
         return inverses.exact_update(network, point), None
     if network.antenna_power is None:

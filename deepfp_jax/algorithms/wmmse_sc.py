@@ -22,6 +22,7 @@ from deepfp_jax.core.updates import Beams, Network, Point
 
 
 def step(network: Network, point: Point, prices: Array | None) -> tuple[Beams, Array | None]:
+    """One iteration: V = (eta I + L)^-1 Lambda with the closed-form eta, scaled to the budget."""
     if prices is not None:
         return dual_ascent.closed_form_update(network, point, prices)
     factor = updates.l_factor(network, point)

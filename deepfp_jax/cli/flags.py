@@ -65,7 +65,7 @@ def _add(parser: _Parser, group: Any, options: type, explain: bool) -> Iterator[
         required = field.default is dataclasses.MISSING
         text = " ".join(helps.get(field.name, field.metadata.get("help", "")).split())
         if type(field.default) in (int, str):
-            text = f"{text.rstrip('.')} ({field.default})."
+            text = f"{text.rstrip('.') or 'Optional'} ({field.default})."
         settings: dict[str, Any] = {"default": argparse.SUPPRESS, "help": text.replace("%", "%%")}
         if typing.get_origin(kind) is Annotated:
             settings |= _value_settings(field.name, typing.get_args(kind)[0], required)

@@ -4,7 +4,7 @@ Where a condition is absent its argument is None, and its functions then do noth
 """
 
 OF_PROBLEM = ("subband", "csi_error", "antenna_power")
-# Method files claim to serve these, so a new condition is never added here.
-ALL = (*OF_PROBLEM, "objective", "min_rate", "max_rate")
+OF_GOAL = ("objective", "min_rate", "max_rate")
+ALL = OF_PROBLEM + OF_GOAL  # It never grows, since method files claim to serve it.
 # Apart from `ALL`, since it changes what a budget is: a method must name it to get it.
 JOINT = "served_by"

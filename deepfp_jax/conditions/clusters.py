@@ -1,4 +1,4 @@
-"""Joint transmission: the users who share a cluster form a cell that has all of its antennas.
+"""Joint transmission. The users who share a cluster of stations form a cell with all its antennas.
 
 The paper's equations then hold as they stand, and only the budgets tie such cells together: an
 antenna appears in every cell whose cluster holds its station. Per-station arrays are `[bs, part]`,
@@ -25,33 +25,34 @@ class Clusters(NamedTuple):
 
 
 def make(stations: Array, limits: Array, tx: int) -> Clusters:
+    """Builds the clusters of these `stations`. An antenna with a limit of zero is not live."""
     members = jax.nn.one_hot(stations, len(limits), dtype=limits.dtype)
     clusters = Clusters(stations, members, jnp.ones((len(stations), stations.shape[1] * tx)))
     return clusters._replace(live=spread(clusters, (limits > 0).astype(limits.dtype)))
 
 
 def channels_of(clusters: Clusters, channels: Array) -> Array:
-    """`[..., bs, rx, tx]` to `[..., cell, rx, antenna]`."""
+    """Joins each cluster's channels: `[..., bs, rx, tx]` to `[..., cell, rx, antenna]`."""
     taken = jnp.take(channels, clusters.stations, axis=-3, mode="clip").swapaxes(-3, -2)
     return scaled(taken.reshape(*taken.shape[:-2], -1), clusters.live[:, None])
 
 
 def beams_of(clusters: Clusters, beams: Array) -> Array:
-    """`[cell, user, bs, stream, tx]` to `[cell, user, stream, antenna]`."""
+    """Joins each cluster's beams, from `[cell, user, bs, stream, tx]` to one antenna axis."""
     index = clusters.stations[:, None, :, None, None]
     taken = jnp.take_along_axis(beams, jnp.maximum(index, 0), axis=2).swapaxes(2, 3)
     return scaled(taken.reshape(*taken.shape[:3], -1), clusters.live[:, None, None])
 
 
 def by_station(clusters: Clusters, beams: Array) -> Array:
-    """The inverse of `beams_of`, with zeros outside each cluster."""
+    """Splits the beams by station again, with zeros outside each cluster. It undoes `beams_of`."""
     slots = beams.reshape(*beams.shape[:3], -1, clusters.tx)
     formula = "cell slot bs, cell user stream slot tx -> cell user bs stream tx"
     return contract(formula, clusters.members, slots)
 
 
 def spread(clusters: Clusters | None, values: Array) -> Array:
-    """`[bs, part]` to `[cell, antenna]`, with zeros where a cluster has no antenna."""
+    """Gives each antenna its station's value, or zero: `[bs, part]` to `[cell, antenna]`."""
     if clusters is None:
         return values
     slots = contract("cell slot bs, bs part -> cell slot part", clusters.members, values)
@@ -59,7 +60,7 @@ def spread(clusters: Clusters | None, values: Array) -> Array:
 
 
 def total(clusters: Clusters | None, values: Array, parts: int) -> Array:
-    """`[cell, antenna]` summed to `[bs, part]`."""
+    """Sums values over the cells that share a station: `[cell, antenna]` to `[bs, part]`."""
     if clusters is None:
         return values
     slots = values.reshape(*clusters.stations.shape, parts, -1).sum(-1)
@@ -67,6 +68,6 @@ def total(clusters: Clusters | None, values: Array, parts: int) -> Array:
 
 
 def shared_equally(clusters: Clusters, values: Array) -> Array:
-    """`[cell]` to `[bs, 1]`: each cluster's value is divided among its stations."""
+    """Divides each cluster's value equally among its antennas, and sums by station: `[bs, 1]`."""
     each = values / jnp.maximum(clusters.live.sum(-1), 1)
     return total(clusters, each[:, None] * clusters.live, 1)

@@ -12,21 +12,24 @@ from deepfp_jax.linalg import energy, scaled
 
 
 def noise(error: Array, beams: Array, clusters: Clusters | None = None) -> Array:
-    """`[cell, receiver]`: sum_b e_b P_b."""
+    """The noise power that the errors add at each receiver, `[cell, receiver]`: sum_b e_b P_b."""
     if clusters is None:
         return (error * energy(beams, (-3, -2, -1))).sum(-1)
     return (error * total(clusters, energy(beams, (1, 2)), 1)[:, 0]).sum(-1)
 
 
 def per_noise(values: Array, error: Array | None, beams: Array, clusters: Clusters | None) -> Array:
-    """`[cell, receiver, m, n]` divided by the noise's amplitude, sqrt(1 + sum_b e_b P_b)."""
+    """Divides `[cell, receiver, m, n]` by the amplitude of all noise, sqrt(1 + sum_b e_b P_b)."""
     if error is None:
         return values
     return scaled(values, lax.rsqrt(1 + noise(error, beams, clusters))[..., None, None])
 
 
 def load(error: Array | None, weights: Array, combiners: Array) -> Array | None:
-    """`[bs]`: L grows by this times I, the sum over all receivers of w e_b tr(Y W Y^H)."""
+    """The diagonal loading that the errors add to each station's L, `[bs]`.
+
+    L = B^H B + c I, where c is the sum over all receivers of w e_b tr(Y (I + Gamma) Y^H).
+    """
     if error is None:
         return None
     return (error * (weights * energy(combiners, (-2, -1)))[..., None]).sum((0, 1))

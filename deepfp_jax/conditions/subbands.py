@@ -12,35 +12,36 @@ from deepfp_jax.linalg import scaled
 
 
 def as_receivers(channels: Array, shares: Array | None) -> Array:
-    """`[subcarrier, cell, user, ...]` to `[cell, receiver, ...]`."""
+    """Makes each user one receiver per subcarrier, from channels `[subcarrier, cell, user]`."""
     if shares is None:
         return channels
     return jnp.moveaxis(channels, 0, 2).reshape(channels.shape[1], -1, *channels.shape[3:])
 
 
 def repeated(values: Array, shares: Array | None) -> Array:
-    """`[cell, user, ...]` to `[cell, receiver, ...]`."""
+    """Repeats each user's value for its subcarriers: `[cell, user]` to `[cell, receiver]`."""
     return values if shares is None else jnp.repeat(values, len(shares), axis=1)
 
 
 def shared_out(weights: Array, shares: Array | None) -> Array:
+    """Gives each receiver its user's weight times its subcarrier's share."""
     return weights if shares is None else (weights[..., None] * shares).reshape(len(weights), -1)
 
 
 def total(values: Array, shares: Array | None) -> Array:
-    """`[cell, receiver, ...]` summed to `[cell, user, ...]`."""
+    """Sums over each user's subcarriers: `[cell, receiver, ...]` to `[cell, user, ...]`."""
     return values if shares is None else _by_user(values, shares).sum(2)
 
 
 def mean(values: Array, shares: Array | None) -> Array:
-    """`[cell, receiver, ...]` averaged to `[cell, user, ...]`."""
+    """Averages over each user's subcarriers: `[cell, receiver, ...]` to `[cell, user, ...]`."""
     if shares is None:
         return values
     return (_by_user(values, shares) * shares.reshape(-1, *(1,) * (values.ndim - 2))).sum(2)
 
 
 def stacked(channels: Array, shares: Array | None) -> Array:
-    """`[cell, receiver, rx, tx]` as a tall channel per user, whose H^H H is the subband's mean."""
+    """Stacks each user's channels into a tall matrix, whose H^H H is the subband's mean."""
     if shares is None:
         return channels
     tall = scaled(_by_user(channels, shares), jnp.sqrt(shares)[:, None, None])

@@ -1,8 +1,8 @@
-"""What the last step says about the steps to come.
+"""Estimates from the last step how much further steps would gain.
 
-At high SNR a step is small because it is stiff, not because the optimum is near: a stream's
-amplitude moves by only 1 / (1 + SINR) of the mismatch between its power's benefit and its cost.
-Multiplying the move by I + Gamma gives that mismatch back.
+At high SNR a step is small even far from the optimum: a stream's amplitude moves by only 1 / (1 +
+SINR) of the mismatch between the benefit and the cost of its power. Multiplying the move by I +
+Gamma gives that mismatch back.
 """
 
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from deepfp_jax.objectives.weight_updates import Reading
 
 
 def reading(network: Network, point: Point, previous: Beams) -> Reading:
+    """Each user's rate, SINR and last change of amplitude, which the weight updates need."""
     sinr = point.sinr
     growth = jnp.diagonal(_mismatch(network, point, previous).real, axis1=-2, axis2=-1)
     by_stream = (sinr, sinr / (1 + sinr), sinr / (1 + sinr) ** 2, growth)
@@ -28,8 +29,9 @@ def remaining_gain(
 ) -> Array:
     """An estimate of the weighted sum rate that more steps would add. It is not a bound.
 
-    It is the larger of two: the last gain kept up for as many steps again, which is exact for
-    convergence like 1 / steps; and a Newton step on each user's power, for the stiff case.
+    It is the larger of two estimates. One is the gain of the last iteration, times the number of
+    iterations so far, which is exact for an error that falls like 1 / steps. The other is the gain
+    of a Newton step on each user's power, which matters at high SNR.
     """
     squared = linalg.energy(_mismatch(network, point, previous), updates.PER_USER)
     benefit = (point.sinr / (1 + point.sinr)).sum(-1)

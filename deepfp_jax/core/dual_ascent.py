@@ -1,6 +1,8 @@
-"""Update (11) under antenna limits or joint transmission: V = (diag(prices) + L)^-1 Lambda.
+"""The beamformer update (11) under antenna limits or joint transmission.
 
-Prices pass from step to step, in units of the closed-form multiplier.
+Each limit has a Lagrange multiplier, which is called its price here. Then V = (diag(prices) + L)^-1
+Lambda, and the prices follow by ascent on the dual function (Yu and Lan, IEEE Trans. Signal
+Process., 2007). They pass from step to step, in units of the closed-form multiplier.
 """
 
 import functools
@@ -23,11 +25,15 @@ _LONGEST_LEAP = 1.5  # in log price
 
 
 def first_prices(network: Network, point: Point) -> Array | None:
+    """Prices of 1 for all limits, or None if there are only the cells' budgets."""
     return None if network.antenna_power is None else jnp.ones_like(network.antenna_power)
 
 
 def exact_update(network: Network, point: Point, prices: Array) -> tuple[Beams, Array]:
-    """Searches for the prices that meet the limits. The next step goes on where this one ends."""
+    """Searches for the prices that meet the limits, and returns the beams and those prices.
+
+    The search has a fixed length. The next step continues it from the prices that are returned.
+    """
     limits = cast(Array, network.antenna_power)
     factor = updates.l_factor(network, point)
     solve = _solver(network, point, factor)
@@ -57,7 +63,11 @@ def exact_update(network: Network, point: Point, prices: Array) -> tuple[Beams, 
 
 
 def closed_form_update(network: Network, point: Point, prices: Array) -> tuple[Beams, Array]:
-    """One solve, for the one budget sum_n price_n P_n = 1 that stands for all the limits."""
+    """The beams from one solve at these prices, and the prices for the next step.
+
+    The single budget sum_n price_n P_n = 1 stands for all the limits, and the beams are then scaled
+    to meet the tightest one.
+    """
     limits = cast(Array, network.antenna_power)
     unit, load = _unit_and_load(network, point)
     beams = _solver(network, point, updates.l_factor(network, point))(load + unit * prices)
@@ -65,7 +75,10 @@ def closed_form_update(network: Network, point: Point, prices: Array) -> tuple[B
 
 
 def next_prices(prices: Array, beams: Array, limits: Array, joint: Clusters | None = None) -> Array:
-    """One step towards the prices at which `beams`, at any scale, would use the limits evenly."""
+    """One step of dual ascent: price <- price sqrt(P / limit), where P is the power that it bounds.
+
+    The scale of `beams` does not matter. The prices are normalised to keep sum price P = 1.
+    """
     tied = -1 if joint is None else None  # Shared stations leave one scale for the whole network.
     powers = budgets.spent(beams, limits, joint)
     powers *= linalg.inverse_sqrt((prices * powers).sum(tied, keepdims=True)) ** 2
@@ -76,7 +89,7 @@ def next_prices(prices: Array, beams: Array, limits: Array, joint: Clusters | No
 
 
 def priced_rows(factor: Factor, diagonal: Array) -> Array:
-    """B's own rows times (diagonal + B^H B)^-1."""
+    """Each station's own rows of B (diag(diagonal) + B^H B)^-1."""
     top = largest(diagonal)[:, 0]
     ease = lax.rsqrt(diagonal / top[:, None])[:, None]
     rows = inverses.regularised_rows(scaled(factor, ease), inverses.own_indices(factor), top)
@@ -84,13 +97,14 @@ def priced_rows(factor: Factor, diagonal: Array) -> Array:
 
 
 def on_live_antennas(network: Network, factor: Factor) -> Factor:
+    """B with zeros in the columns of the antennas whose limit is zero."""
     if network.clusters is not None:  # Its channels have no others.
         return factor
     return jnp.where(cast(Array, network.antenna_power)[:, None] > 0, factor, 0)
 
 
 def per_antenna(network: Network, prices: Array) -> Array:
-    """`[cell, tx]`. Where a cluster has no antenna, any price will do."""
+    """The price of each antenna, `[cell, tx]`. An absent antenna gets any positive price."""
     if network.clusters is None:
         return prices
     found = clusters.spread(network.clusters, prices)

@@ -1,4 +1,4 @@
-"""FP's update (11), V = (eta I + L)^-1 Lambda, for a given eta and for the exact one.
+"""WMMSE's beamformer update (11), V = (eta I + L)^-1 Lambda, for a given eta and the exact one.
 
 With L = B^H B, the system is solved among antennas or, by Woodbury's identity, among streams,
 whichever are fewer. So the cost is linear in N_t once N_t exceeds the number of streams.
@@ -21,7 +21,7 @@ def smaller_gram(factor: Factor) -> Array:
 
 
 def regularised_rows(factor: Factor, own: Array, eta: PerCell) -> Array:
-    """own B (eta I + B^H B)^-1, where `own` `[cell, rows]` indexes rows of B."""
+    """The rows `own` `[cell, rows]` of B (eta I + B^H B)^-1."""
     rhs, lift = _system(factor, own)
     return multipliers.lifted(
         factorisations.divide_by_shifted(rhs, smaller_gram(factor), eta), lift
@@ -29,16 +29,21 @@ def regularised_rows(factor: Factor, own: Array, eta: PerCell) -> Array:
 
 
 def own_indices(factor: Factor) -> Array:
+    """`[cell, rows]`: the rows of B that belong to each station's own streams."""
     return jnp.arange(factor.shape[1]).reshape(factor.shape[0], -1)
 
 
 def closed_form_multiplier(network: Network, point: Point) -> PerCell:
-    """eta = sum over the cell's own users of w tr(Y (I + Gamma) Y^H)."""
+    """The multiplier eta = sum w tr(Y (I + Gamma) Y^H), summed over the cell's own users.
+
+    In one cell it is exact up to a scaling of the beams (Zhao, Lu, Shi and Luo, "Rethinking WMMSE",
+    IEEE Trans. Signal Process., 2023).
+    """
     return (network.weights * energy(point.combiners, updates.PER_USER)).sum(-1)
 
 
 def exact_update(network: Network, point: Point) -> Beams:
-    """(11) with the smallest eta >= 0 that meets the budget, (13).
+    """The beams of (11), with the smallest eta >= 0 that meets the budget, (13).
 
     Where L is singular and the budget slack, this is the solution of least power.
     """
@@ -46,7 +51,7 @@ def exact_update(network: Network, point: Point) -> Beams:
 
 
 def searched_update(network: Network, point: Point, guess: PerCell) -> tuple[Beams, PerCell]:
-    """`exact_update` and its eta. A good guess of that saves time."""
+    """The beams of `exact_update`, and their eta. The search for eta starts at `guess`."""
     factor = updates.l_factor(network, point)
     rhs, lift = _system(factor, own_indices(factor))
     rhs = updates.rows_to_lambda(network, point, rhs).reshape(len(rhs), -1, rhs.shape[-1])
@@ -56,6 +61,7 @@ def searched_update(network: Network, point: Point, guess: PerCell) -> tuple[Bea
 
 
 def among_streams(factor: Factor) -> bool:
+    """Whether there are no more streams than antennas, so that B B^H is the smaller matrix."""
     return factor.shape[-2] <= factor.shape[-1]
 
 

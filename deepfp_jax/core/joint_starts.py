@@ -20,7 +20,7 @@ from deepfp_jax.problem import amplitude
 
 
 def matched(network: Network, streams: int) -> Beams:
-    """Every station matches its own part of each mode."""
+    """Maximum-ratio transmission: each station sends along its own part of each user's modes."""
     modes = starts.strongest_modes(network, streams)
     return _shared_by_gain(network, modes, modes)
 
@@ -62,6 +62,7 @@ def centralised_rzf(network: Network, streams: int) -> Beams:
 
 
 def fill(network: Network, beams: Beams) -> Beams:
+    """Scales each cluster's beams until one of its stations is at its limit."""
     return budgets.fill(beams, cast(Array, network.antenna_power), network.clusters)
 
 

@@ -1,7 +1,7 @@
-"""The smallest eta >= 0 at which rhs (matrix + (load + eta) I)^-1 lift meets a budget of 1.
+"""Finds WMMSE's Lagrange multiplier: the smallest eta >= 0 at which the beams meet the budget.
 
-Newton's method on Cholesky factors finds it, from the last step's eta and mostly with one factor.
-Where the matrix is too near singular for that, an eigendecomposition serves.
+Newton's method on Cholesky factors finds it. It starts from the last step's eta, and mostly needs
+one factor. Where the matrix is too near singular for that, an eigendecomposition is used.
 """
 
 from collections.abc import Callable
@@ -32,7 +32,11 @@ class _Trial(NamedTuple):
 def within_budget(
     matrix: Array, rhs: Array, lift: Array | None, load: Array | None, guess: Array
 ) -> tuple[Array, Array]:
-    """The solution `[cell, row, n]`, and its eta `[cell]` as the next guess, with no gradient."""
+    """Returns X = rhs (matrix + (load + eta) I)^-1 lift and the least eta >= 0 with |X|^2 <= 1.
+
+    X is `[cell, row, n]`, and eta is `[cell]`. eta has no gradient, and serves as the next `guess`.
+    `lift` and `load` may be None.
+    """
     base = jnp.zeros_like(guess) if load is None else load
     trial = _search(matrix, rhs, lift, base, guess)
 
@@ -45,6 +49,7 @@ def within_budget(
 
 
 def lifted(rows: Array, lift: Array | None) -> Array:
+    """The product rows @ lift, which takes a solution among streams to the antennas."""
     return rows if lift is None else linalg.matmul(rows, lift)
 
 

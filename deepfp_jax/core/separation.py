@@ -1,7 +1,8 @@
-"""Turns each user's streams so that a linear receiver loses nothing.
+"""Rotates each user's streams so that a linear receiver loses nothing.
 
-The rate log |I + Gamma| is the same for V and V Q with Q unitary, but an LMMSE receiver reaches it
-only where Gamma is diagonal. A subband has one Q for several Gamma, and takes that of their mean.
+The rate log det(I + Gamma) is the same for V and for V Q with Q unitary. An LMMSE receiver reaches
+it only where Gamma is diagonal. A subband has one Q for several Gamma, and takes that of their
+mean.
 """
 
 from typing import NamedTuple
@@ -26,7 +27,10 @@ class Separated(NamedTuple):
 
 
 def separate(network: Network, beams: Beams) -> Separated:
-    """Streams that are off leave first, since their interference would tilt the others."""
+    """Finds the Q that makes Q^H Gamma Q diagonal, and the LMMSE receivers and SINRs of V Q.
+
+    Streams that are too weak are switched off first, since their interference would change Q.
+    """
     gains, first = _modes(network, updates.receive(network, beams))
     is_on = (gains > OFF_SINR * jnp.minimum(gains.max(), 1))[..., None, :]
     first = jnp.where(is_on, first, 0)

@@ -19,9 +19,10 @@ _UNFAVOURED = 0.002  # in amplitude; from 0.02, the learned layers bring most us
 
 
 def strongest_modes(network: Network, streams: int) -> Beams:
-    """sigma v^H for the strongest singular pairs of each serving channel, zero past its rank.
+    """The rows sigma v^H of the strongest singular pairs of each user's serving channel.
 
-    Repeated squaring with deflation has, unlike an SVD, a gradient at repeated singular values.
+    Rows past the channel's rank are zero. They are found by repeated squaring with deflation, which
+    unlike an SVD has a gradient at repeated singular values.
     """
     channels = subbands.stacked(network.serving, network.shares)
     total = energy(channels, PER_USER, keepdims=True)
@@ -59,10 +60,12 @@ def matched(network: Network, streams: int) -> Beams:
 
 
 def zero_forcing(network: Network, streams: int) -> Beams:
+    """Zero forcing within each cell: V = E^H (E E^H)^-1 at equal power, as in `algorithms.zf`."""
     return invert_cells(unit(_stream_channels(network, streams), -1), noise=0.0)
 
 
 def regularised_zero_forcing(network: Network, streams: int) -> Beams:
+    """RZF within each cell: V = E^H (E E^H + streams I)^-1 at equal power. See `rzf.py`."""
     return _regularised(network, _stream_channels(network, streams))
 
 
@@ -72,7 +75,7 @@ def regularised_modes(network: Network, streams: int) -> Beams:
 
 
 def rzf_if_different(network: Network, streams: int) -> Beams | None:
-    """`regularised_zero_forcing`, unless it is the same as `regularised_modes`."""
+    """The beams of `regularised_zero_forcing`, or None if they are those of `regularised_modes`."""
     differs = _has_antenna_per_stream(network, streams) and streams > 1 and network.clusters is None
     return regularised_zero_forcing(network, streams) if differs else None
 
@@ -99,9 +102,9 @@ FROM_CHANNELS: dict[str, Callable[[Network, int], Beams]] = {
 
 
 def favouring(network: Network, beams: Beams, key: Array, present: Array | None = None) -> Beams:
-    """`beams` with all but some random users turned down: another basin for a local search.
+    """Turns down the beams of all but some random users, to start near another local optimum.
 
-    Their number is log-uniform, and users who could earn more alone are drawn more often.
+    The number of those users is log-uniform. Users who could earn more alone are drawn more often.
     """
     gains = subbands.mean(energy(network.serving, PER_USER), network.shares)
     worth = lax.stop_gradient(updates.user_weights(network) * jnp.log1p(gains))
@@ -127,7 +130,7 @@ def _as_without_padding(draw: Array, present: Array | None, fill: float) -> Arra
 
 
 def per_noise(network: Network, rows: Beams) -> Beams:
-    """An estimate's error counts as the noise that it is at full power."""
+    """Divides each user's rows by sqrt(1 + sum_b e_b), the noise with errors at full power."""
     if network.csi_error is None:
         return rows
     noise = 1 + subbands.mean(network.csi_error.sum(-1), network.shares)
@@ -150,6 +153,7 @@ def _stream_channels(network: Network, streams: int) -> Beams:
 
 
 def invert_cells(channels: Beams, noise: float) -> Beams:
+    """V = E^H (E E^H + noise * streams I)^-1 at equal power, where `channels` are the rows of E."""
     rows = channels.reshape(channels.shape[0], -1, channels.shape[-1])
     strengths = energy(rows, -1)
     served = (strengths > 0).sum(-1).astype(strengths.dtype)

@@ -1,12 +1,13 @@
-"""The paper's equations, as pure functions of one problem at power = noise = 1.
+"""The equations of the DeepFP paper, as pure functions of one problem at power = noise = 1.
 
 Zhu, Chang, Xiang and Shen, "DeepFP: deep-unfolded fractional programming for MIMO beamforming",
-IEEE Trans. Commun., 2026.
+IEEE Trans. Commun., 2026. Numbers in brackets are its equations. In the words of WMMSE, Y is the
+MMSE receiver, I + Gamma is the MSE weight W, and one iteration sets V = (eta I + L)^-1 Lambda.
 
 Every N_t x d matrix (V, Lambda, G) is stored as its conjugate transpose, one stream to a row, so
-that the long antenna axis is the contiguous one. Y and Gamma are kept in square-root form:
-I + Gamma = C C^H and U = Y C, which makes L = B^H B with one row sqrt(w) u^H H of B per stream.
-A receiver is a user on one subcarrier, and so simply a user unless there is a subband.
+that the long antenna axis is the contiguous one. Y and Gamma are kept in square-root form: I +
+Gamma = C C^H and U = Y C. Then L = B^H B, where B has one row sqrt(w) u^H H for each stream. A
+receiver is a user on one subcarrier. Without subbands it is simply a user.
 """
 
 from typing import NamedTuple
@@ -58,7 +59,7 @@ class Network(fields.record("channels", "weights", "serving", "shares", "targets
 
 
 class Point(NamedTuple):
-    """Beamformers with everything that their receivers see."""
+    """Beamformers, with the MMSE receivers and the SINRs that they lead to."""
 
     beams: Beams
     interference: Complex[Array, "cell receiver rx all_streams"]  # H V, own streams zeroed
@@ -93,15 +94,17 @@ def make_network(
 
 
 def user_weights(network: Network) -> Float[Array, "cell user"]:
+    """Each user's weight w, summed over its subcarriers."""
     return subbands.total(network.weights, network.shares)
 
 
 def reweighted(network: Network, weights: Float[Array, "cell user"]) -> Network:
+    """The same network with these user weights."""
     return network._replace(weights=subbands.shared_out(weights, network.shares))
 
 
 def reachable(network: Network) -> Bool[Array, "cell user"]:
-    """Who has a channel from an antenna that may send."""
+    """Which users have a channel from a serving antenna that may send."""
     heard = network.serving != 0
     if network.antenna_power is not None:
         heard &= clusters.spread(network.clusters, network.antenna_power)[:, None, None] > 0
@@ -109,9 +112,10 @@ def reachable(network: Network) -> Bool[Array, "cell user"]:
 
 
 def receive(network: Network, beams: Beams) -> Point:
-    """The MMSE receivers of (9) and (10), from F = I + interference of (3).
+    """Computes every user's MMSE receiver (9) and SINR matrix (10) for these beams.
 
-    F leaves the own signal out, since D minus the signal cancels at high SNR.
+    Both come from F = I + sum over the other users of H V V^H H^H, which is (3). The full
+    covariance D is not used, since D minus the user's own signal loses all precision at high SNR.
     """
     cells, users, streams, tx = beams.shape
     _, receivers, _, rx, _ = network.channels.shape
@@ -136,37 +140,40 @@ def receive(network: Network, beams: Beams) -> Point:
 
 
 def rates(point: Point) -> Float[Array, "cell receiver"]:
-    """(2): R = log2 |I + Gamma|, in bit/s/Hz."""
+    """Each receiver's rate in bit/s/Hz, (2): R = log2 det(I + Gamma)."""
     return jnp.log1p(point.sinr).sum(-1) / jnp.log(2.0)
 
 
 def user_rates(network: Network, point: Point) -> Float[Array, "cell user"]:
+    """Each user's rate in bit/s/Hz: the mean of `rates` over its subband."""
     return subbands.mean(rates(point), network.shares)
 
 
 def weighted_sum_rate(network: Network, point: Point) -> Float[Array, ""]:
+    """The objective sum w R, in bit/s/Hz."""
     return (network.weights * rates(point)).sum()
 
 
 def update_y(point: Point) -> Complex[Array, "cell receiver stream rx"]:
-    """(9): Y = D^-1 H V, as Y^H."""
+    """The MMSE receivers, (9): Y = D^-1 H V. They are returned as Y^H."""
     return linalg.adjoint_times(point.root_inverse, point.combiners)
 
 
 def update_gamma(point: Point) -> Complex[Array, "cell receiver stream stream"]:
-    """(10): Gamma = V^H H^H F^-1 H V."""
+    """The SINR matrices, (10): Gamma = V^H H^H F^-1 H V."""
     return linalg.row_gram(point.root) - jnp.eye(point.root.shape[-1], dtype=point.root.dtype)
 
 
 def weighted_root(network: Network, point: Point) -> Complex[Array, "cell receiver stream stream"]:
-    """sqrt(w) C, which turns a user's rows of B into its Lambda^H."""
+    """The matrix sqrt(w) C. A user's Lambda^H is this times the user's rows of B."""
     return scaled(point.root, amplitude(network.weights, jnp)[..., None, None])
 
 
 def l_factor(network: Network, point: Point, emphasis: Array | None = None) -> Factor:
-    """B of each base station. L = B^H B, and `shifted` adds what an estimate's error does.
+    """Each station's factor B of L = B^H B, with the row sqrt(w) u^H H for every stream.
 
-    `emphasis` `[bs, cell, receiver, stream]` scales its rows.
+    Under `csi_error`, L also has a multiple of I, which `shifted` adds. `emphasis` `[bs, cell,
+    receiver, stream]` scales the rows.
     """
     cells, tx = len(network.channels), network.channels.shape[-1]
     sizes = amplitude(network.weights, jnp)[..., None]
@@ -181,14 +188,14 @@ def l_factor(network: Network, point: Point, emphasis: Array | None = None) -> F
 
 
 def own_rows(factor: Complex[Array, "cell all_streams n"]) -> Complex[Array, "cell own n"]:
-    """The rows of each base station's own streams."""
+    """Of each station's B, the rows of the streams that the station sends itself."""
     cells = factor.shape[0]
     cell = jnp.arange(cells)
     return factor.reshape(cells, cells, -1, factor.shape[-1])[cell, cell]
 
 
 def shifted(network: Network, point: Point, values: Float[Array, "bs"]) -> Float[Array, "bs"]:
-    """`values` plus the multiple of I by which L exceeds B^H B."""
+    """Adds to `values` the c of L = B^H B + c I. It is zero without `csi_error`."""
     load = estimates.load(network.csi_error, network.weights, point.combiners)
     return values if load is None else values + load
 
@@ -196,27 +203,28 @@ def shifted(network: Network, point: Point, values: Float[Array, "bs"]) -> Float
 def rows_to_lambda(
     network: Network, point: Point, rows: Complex[Array, "cell own n"]
 ) -> Complex[Array, "cell user stream n"]:
-    """Lambda^H from B's `own_rows`, and Lambda^H M from those rows times any M."""
+    """Lambda^H M = sqrt(w) C (B_own M), from the rows B_own M, for any matrix M."""
     by_receiver = rows.reshape(*point.sinr.shape, -1)
     return subbands.total(matmul(weighted_root(network, point), by_receiver), network.shares)
 
 
 def update_lambda(network: Network, point: Point) -> Beams:
-    """(8): Lambda = w H^H Y (I + Gamma)."""
+    """The right-hand side of the beamformer update, (8): Lambda = w H^H Y (I + Gamma)."""
     return rows_to_lambda(network, point, own_rows(l_factor(network, point)))
 
 
 def update_l(network: Network, point: Point) -> Complex[Array, "cell tx tx"]:
-    """(12): L = sum over all users of w H^H Y (I + Gamma) Y^H H."""
+    """The matrix of the beamformer update, (12): L = sum w H^H Y (I + Gamma) Y^H H."""
     matrix = linalg.gram(l_factor(network, point))
     load = shifted(network, point, jnp.zeros(len(matrix), matrix.real.dtype))
     return matrix + load[:, None, None] * jnp.eye(matrix.shape[-1], dtype=load.dtype)
 
 
 def ascent_direction(network: Network, point: Point) -> Beams:
-    """G = Lambda - L V of (19), in one product with H and without forming L.
+    """The gradient of the weighted sum rate in V, (19): G = Lambda - L V.
 
-    A user's own terms in Lambda and L V nearly cancel; their exact difference is w H^H Y.
+    L is not formed. A user's own terms in Lambda and L V nearly cancel, so their exact difference w
+    H^H Y is used.
     """
     weights = network.weights[..., None, None]
     benefit = matmul(scaled(update_y(point), weights), network.serving)
@@ -237,21 +245,22 @@ def ascent_direction(network: Network, point: Point) -> Beams:
 
 
 def coupling(point: Point) -> Float[Array, "all_combiners all_streams"]:
-    """|u^H H v|^2: the interference at each stream's combiner (rows) from each other user's."""
+    """The interference |u^H H v|^2 at each stream's receiver (rows) from other users' streams."""
     return linalg.abs2(matmul(point.combiners, point.interference)).reshape(point.sinr.size, -1)
 
 
 def cell_power(beams: Beams) -> PerCell:
+    """The power that each cell sends: sum |V|^2 over its users."""
     return energy(beams, PER_CELL)
 
 
 def scale_power(beams: Beams) -> Beams:
-    """(18): scales down the cells that exceed their budget."""
+    """Scales down the cells that exceed their budget, (18): V / sqrt(max(1, sum |V|^2))."""
     return scaled(beams, lax.rsqrt(jnp.maximum(cell_power(beams), 1))[:, None, None, None])
 
 
 def fill_power(beams: Beams) -> Beams:
-    """Scales every cell that transmits at all to exactly its budget."""
+    """Scales each cell to exactly its budget, V / sqrt(sum |V|^2). A silent cell stays silent."""
     return linalg.unit(beams, PER_CELL)
 
 
@@ -261,7 +270,10 @@ def gradient_step(
     step: Float[Array, "cell #user"],
     limits: Float[Array, "cell tx"] | None = None,
 ) -> Beams:
-    """(18) and (19): V + G / lambda, projected onto the budget. `step` is 1 / lambda."""
+    """One step of projected gradient ascent, (18) and (19): V + G / lambda, within the budget.
+
+    `step` is 1 / lambda. `limits` is `network.antenna_power`.
+    """
     moved = beams + scaled(direction, step[..., None, None])
     return scale_power(moved) if limits is None else budgets.project(moved, limits)
 
@@ -269,9 +281,9 @@ def gradient_step(
 def surrogate(
     network: Network, point: Point, beams: Beams, curvature: Float[Array, "cell #user"]
 ) -> Float[Array, ""]:
-    """(15): f_n at `beams` in bit/s/Hz, with Gamma, Y and Z optimal at `point`.
+    """The lower bound f_n of (15) at `beams` in bit/s/Hz, with Gamma, Y and Z optimal at `point`.
 
-    There f_n is the rate at Z plus 2 Re <V - Z, G> - lambda |V - Z|^2; `curvature` is lambda.
+    There f_n is the rate at Z plus 2 Re <V - Z, G> - lambda |V - Z|^2. `curvature` is lambda.
     """
     move = beams - point.beams
     slope = linalg.inner(move, ascent_direction(network, point), PER_USER)

@@ -17,7 +17,7 @@ from deepfp_jax.solution import Solution
 from deepfp_jax.solving import planning
 from deepfp_jax.solving.api import solve
 from deepfp_jax.sources import scoring
-from deepfp_jax.sources.base import Case, Source, case_of, random_starts
+from deepfp_jax.sources.base import Case, Source, random_starts
 from deepfp_jax.sources.scoring import Users
 
 _ENTRIES_PER_BLOCK = 2**22
@@ -69,7 +69,7 @@ def parse_entry(text: str) -> Entry:
 
 def completed(entry: Entry, source: Source) -> Entry:
     """Fills in the default iterations and start. Raises if the method cannot serve the source."""
-    case = case_of(source, "test", [0])
+    case = source.case("test", [0])
     plan, _, _ = planning.make_plan(
         case.posed,
         entry.method,
@@ -86,7 +86,7 @@ def prepare(
     entry: Entry, source: Source, indices: Sequence[int], seed: int
 ) -> Callable[[], Solution]:
     """The call of `solve` for some test problems, with channels and starts already drawn."""
-    return _call(entry, source, case_of(source, "test", indices), indices, seed)
+    return _call(entry, source, source.case("test", indices), indices, seed)
 
 
 def _call(
@@ -112,12 +112,12 @@ def measure(
     timed: bool = True,
 ) -> Measured:
     entry = completed(entry, source)
-    first = case_of(source, "test", [0])
+    first = source.case("test", [0])
     least = 4 if len(first.true.batch_shape) == 1 else 1
     per_block = np.clip(_ENTRIES_PER_BLOCK // first.true.channels.size, least, 48)
     wsr, users, trace = [], [], np.zeros(1)
     for indices in np.array_split(np.arange(samples), -(-samples // per_block)):
-        case = case_of(source, "test", indices.tolist())
+        case = source.case("test", indices.tolist())
         solution = _call(entry, source, case, indices.tolist(), seed)()
         block_wsr, block_users = scoring.on_true_channels(case, solution)
         wsr.append(block_wsr)

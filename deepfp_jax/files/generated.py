@@ -61,7 +61,7 @@ def write(
         settings |= vars(part)
     if rule is not None:
         settings["cluster"] = str(rule)
-    power, noise = units.linear(scenario.power_dbm, "dbm")(scenario.noise_dbm)
+    power, noise = units.linear([scenario.power_dbm, scenario.noise_dbm], "dbm")
     beside = {
         _VERSION_NAME: FORMAT_VERSION if rule is not None else 2 if band or estimator else 1,
         "power": power,

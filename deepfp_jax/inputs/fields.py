@@ -55,10 +55,10 @@ def _per_budget(limits: Any, levels: Levels) -> Any:
     return xp.minimum(limits / xp.where(power > 0, power, 1)[..., None], 1)
 
 
-_LINEAR = "in linear units (x dBm is 10 ** (x / 10) mW)"
+LINEAR = "in linear units (x dBm is 10 ** (x / 10) mW)"
 FIELDS = {
-    "power": Field("bs", _LINEAR, scale=None),
-    "noise": Field("cell user", _LINEAR, scale=None),
+    "power": Field("bs", LINEAR, scale=None),
+    "noise": Field("cell user", LINEAR, scale=None),
     "weights": Field("cell user", scale=_per_largest, kinds="biuf", version=1),
     "csi_error": Field(
         "cell user bs",
@@ -68,7 +68,7 @@ FIELDS = {
     ),
     "antenna_power": Field(
         "bs tx",
-        _LINEAR,
+        LINEAR,
         "A limit beside the budget, in the unit of --power or in mW: one, or one per antenna.",
         _per_budget,
     ),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deepfp_jax.errors import InputError, require_positive
+from deepfp_jax.inputs import fields
 
 _MILLIWATTS = {
     "kw": 1e6,
@@ -20,7 +21,7 @@ _MILLIWATTS = {
     "fw": 1e-12,
 }
 _DB_MILLIWATTS = {"dbm": 0, "dbw": 30}
-POWERS = ("power", "noise", "antenna_power")
+POWERS = [name for name, field in fields.FIELDS.items() if field.unit == fields.LINEAR]
 UNITS = (*_MILLIWATTS, *_DB_MILLIWATTS, "db")
 _NUMBER = r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?|nan)"
 _ITEM = re.compile(rf"\s*({_NUMBER})\s*({'|'.join(UNITS)})?(?:\s*[,;]|\s+|$)")
@@ -68,8 +69,9 @@ def linear(values: Any, unit: str | None) -> Any:
         raise InputError("a level in dB must be real; give one such as 20 or -80")
     is_ratio = unit == "db"  # A ratio of minus infinity is zero.
     for level in values[~(values < 300 if is_ratio else abs(values) < 1000)][:1]:
-        what = "dB is no physical ratio" if is_ratio else "dBm is no physical power"
-        raise InputError(f"{level:g} {what}; give a level such as 20 or -80")
+        if is_ratio:
+            raise InputError(f"{level:g} dB is no physical ratio; give one such as -10")
+        raise InputError(f"{level:g} dBm is no physical power; give a level such as 20 or -80")
     return 10 ** ((values + _DB_MILLIWATTS.get(unit, 0)) / 10)
 
 

@@ -47,6 +47,7 @@ def advance(
     state: State,
     layer: Params | None,
 ) -> State:
+    """Takes one step, keeps it if it is the best so far, and updates the weights for the next."""
     seen = reweighted(network, state, goal)
     beams, memory = step(layer, seen, state.point, state.memory)
     if (beams.shape, beams.dtype) != (state.point.beams.shape, state.point.beams.dtype):
@@ -79,6 +80,7 @@ def advance(
 
 
 def first_state(network: Network, goal: Goal, beams: Beams) -> State:
+    """The state at these starting beams, scaled down to any antenna limits."""
     beams = budgets.scale_down(beams, network.antenna_power, network.clusters)
     point = updates.receive(network, beams)
     wsr, rates = updates.weighted_sum_rate(network, point), updates.user_rates(network, point)
@@ -94,16 +96,18 @@ def first_state(network: Network, goal: Goal, beams: Beams) -> State:
 
 
 def as_good(goal: Goal, first: Answer, second: Answer) -> Array:
+    """Whether the first answer meets the goal at least as well as the second."""
     scores = [score(goal, jnp.asarray(x.rates)) for x in (first, second)]
     return scores[0].at_least(scores[1])
 
 
 def either(condition: Array, first: Answer, second: Answer) -> Answer:
+    """The first answer where the condition holds, and otherwise the second."""
     return jax.tree.map(functools.partial(jnp.where, condition), first, second)
 
 
 def reweighted(network: Network, state: State, goal: Goal | None = None) -> Network:
-    """With the weights of the next step, and the needs of the `goal`."""
+    """The network with the weights of the next step and, with a `goal`, its target rates."""
     if state.controller is None:
         return network
     targets = goal and weight_updates.targets(goal, updates.user_rates(network, state.point))
@@ -111,6 +115,7 @@ def reweighted(network: Network, state: State, goal: Goal | None = None) -> Netw
 
 
 def has_converged(network: Network, state: State, tol: "Values | float") -> Array:
+    """Whether the gain that remains is at most the share `tol`, and the weights have settled."""
     network, state = lax.stop_gradient((network, state))
     network = reweighted(network, state)
     left = convergence.remaining_gain(
@@ -121,4 +126,5 @@ def has_converged(network: Network, state: State, tol: "Values | float") -> Arra
 
 
 def is_running(last: int, state: State) -> Array:
+    """Whether another step follows: it has not converged, broken down or reached step `last`."""
     return ~(state.converged | state.broken) & (state.iterations < last)

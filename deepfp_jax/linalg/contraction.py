@@ -34,30 +34,31 @@ def contract(formula: str, a: Array, b: Array) -> Array:
 
 
 def matmul(a: Inexact[Array, "... m k"], b: Inexact[Array, "... k n"]) -> Inexact[Array, "... m n"]:
+    """The product a b."""
     return contract("m k, k n -> m n", a, b)
 
 
 def times_adjoint(
     a: Inexact[Array, "... m k"], b: Inexact[Array, "... n k"]
 ) -> Inexact[Array, "... m n"]:
-    """a b^H."""
+    """The product a b^H."""
     return contract("m k, conj(n k) -> m n", a, b)
 
 
 def adjoint_times(
     a: Inexact[Array, "... k m"], b: Inexact[Array, "... k n"]
 ) -> Inexact[Array, "... m n"]:
-    """a^H b."""
+    """The product a^H b."""
     return contract("conj(k m), k n -> m n", a, b)
 
 
 def gram(x: Complex[Array, "*batch m n"]) -> Complex[Array, "*batch n n"]:
-    """x^H x, at about half the cost."""
+    """The Gram matrix x^H x, at about half the cost of a product."""
     return _product(_parsed("conj(k m), k n -> m n")._replace(hermitian=True), x, x)
 
 
 def row_gram(x: Complex[Array, "*batch m n"]) -> Complex[Array, "*batch m m"]:
-    """x x^H, at about half the cost."""
+    """The Gram matrix x x^H, at about half the cost of a product."""
     return _product(_parsed("m k, conj(n k) -> m n")._replace(hermitian=True), x, x)
 
 
@@ -126,7 +127,7 @@ def _attributes(a: Any, b: Any, formula: _Formula) -> dict[str, Any]:
     }
 
 
-def _twin(a: Array, b: Array, formula: _Formula) -> list[Array]:
+def _fallback(a: Array, b: Array, formula: _Formula) -> list[Array]:
     """XLA does not vectorise complex arithmetic on CPUs, so this is one real product."""
     of_a, of_b, of_c = _lengths(formula, a, b)
     batch = [name for name in of_c if name in of_a and name in of_b]
@@ -158,4 +159,4 @@ def _twin(a: Array, b: Array, formula: _Formula) -> list[Array]:
     return [c.reshape([of_c[name] for name in found]).transpose([found.index(n) for n in of_c])]
 
 
-_kernel = binding.kernel("contract", _twin, _results, _attributes, broadcasts=True)
+_kernel = binding.kernel("contract", _fallback, _results, _attributes, broadcasts=True)

@@ -31,12 +31,12 @@ def _each(function: Callable[..., _Result], *stacks: Array) -> _Result:
 def eigh(
     matrix: Complex[Array, "cell n n"],
 ) -> tuple[Float[Array, "cell n"], Complex[Array, "cell n n"]]:
-    """Ascending eigenvalues and their vectors. Callers supply their own gradient."""
+    """The rising eigenvalues of Hermitian matrices, and their vectors, without a gradient."""
     return _each(lambda one: jnp.linalg.eigh(one, symmetrize_input=False), matrix)
 
 
 def least_shift(matrix: Complex[Array, "cell n n"]) -> Float[Array, "cell"]:
-    """Below this, rounding can leave a shifted positive semidefinite matrix indefinite."""
+    """The least s for which matrix + s I surely has a Cholesky factor: 2.5 eps tr(matrix)."""
     trace = jnp.diagonal(matrix, axis1=-2, axis2=-1).real.sum(-1)
     return 2.5 * jnp.finfo(trace.dtype).eps * trace
 
@@ -57,14 +57,14 @@ def divide_by_powers(
     shift: Float[Array, "cell #n"],
     powers: int,
 ) -> Complex[Array, "cell powers m n"]:
-    """b (matrix + diag(shift))^-p for p from 1, with one factor. Mind `least_shift`."""
+    """b (matrix + diag(shift))^-p for p = 1 to `powers`. `shift` must be at least `least_shift`."""
     shift = jnp.where(shift > jnp.finfo(shift.dtype).tiny, shift, 1)
     kind = jnp.result_type(b, matrix, shift)
     shift = jnp.broadcast_to(shift, matrix.shape[:-1]).astype(jnp.finfo(kind).dtype)
     return _divide(b.astype(kind), matrix.astype(kind), shift, powers=powers)[0]
 
 
-def _divide_twin(b: Array, matrix: Array, shift: Array, powers: int) -> list[Array]:
+def _divide_fallback(b: Array, matrix: Array, shift: Array, powers: int) -> list[Array]:
     size = matrix.shape[-1]
     shifted = (matrix + shift[..., None] * jnp.eye(size, dtype=shift.dtype)).reshape(-1, size, size)
     lower = _each(
@@ -89,14 +89,14 @@ def _divide_twin(b: Array, matrix: Array, shift: Array, powers: int) -> list[Arr
 
 _divide = binding.kernel(
     "divide",
-    _divide_twin,
+    _divide_fallback,
     lambda b, *_, powers: [((*b.shape[:-2], powers, *b.shape[-2:]), b.dtype)],
 )
 
 
 @jax.custom_jvp
 def largest_eigenvalue(matrix: Array) -> Array:
-    """Of positive semidefinite matrices, to rounding, at half the cost of `eigh`."""
+    """The largest eigenvalue of positive semidefinite matrices, at half the cost of `eigh`."""
     size = matrix.shape[-1]
     trace = jnp.trace(matrix.real, axis1=-2, axis2=-1)
     if size == 1:

@@ -10,28 +10,31 @@ Axes = int | tuple[int, ...]
 
 
 def adjoint(x: Inexact[Array, "*batch m n"]) -> Inexact[Array, "*batch n m"]:
+    """The conjugate transpose x^H."""
     return jnp.conj(x).mT
 
 
 def abs2(x: Array) -> Array:
+    """|x|^2, entry by entry."""
     return x.real**2 + x.imag**2
 
 
 def energy(x: Array, axis: Axes, keepdims: bool = False) -> Array:
+    """The squared norm, sum |x|^2, along these axes."""
     total = inner(x, x, axis)
     return jnp.expand_dims(total, axis) if keepdims else total
 
 
 def inner(a: Array, b: Array, axis: Axes) -> Array:
-    """Re <a, b>."""
+    """The real inner product, Re sum conj(a) b, along these axes."""
     if a.shape == b.shape and a.dtype == b.dtype and a.dtype.kind in "fc":
         axes = sorted(n % a.ndim for n in (axis if isinstance(axis, tuple) else (axis,)))
         if axes and axes[0] + len(axes) == a.ndim:
             return _inner_of_last(a, b, axes=len(axes))[0]
-    return _inner_twin(a, b, axis)
+    return _inner_fallback(a, b, axis)
 
 
-def _inner_twin(a: Array, b: Array, axis: Axes) -> Array:
+def _inner_fallback(a: Array, b: Array, axis: Axes) -> Array:
     if "c" not in (a.dtype.kind, b.dtype.kind):
         return (a * b).sum(axis)
     return (a.real * b.real + a.imag * b.imag).sum(axis)
@@ -39,7 +42,7 @@ def _inner_twin(a: Array, b: Array, axis: Axes) -> Array:
 
 _inner_of_last = binding.kernel(
     "inner",
-    lambda a, b, axes: [_inner_twin(a, b, tuple(range(-axes, 0)))],
+    lambda a, b, axes: [_inner_fallback(a, b, tuple(range(-axes, 0)))],
     lambda a, _, axes: [(a.shape[:-axes], jnp.finfo(a.dtype).dtype)],
 )
 
@@ -57,17 +60,17 @@ def inverse_sqrt(x: Array) -> Array:
 
 
 def scaled(x: Array, factor: Array) -> Array:
-    """Complex times real, without the full complex product that `*` compiles to."""
+    """Complex x times a real factor, without the full complex product that `*` compiles to."""
     return lax.complex(x.real * factor, x.imag * factor)
 
 
 def unit(x: Array, axis: Axes) -> Array:
-    """x at unit norm; zero stays zero."""
+    """x / |x| along these axes. Zero stays zero."""
     return scaled(x, inverse_sqrt(energy(x, axis, keepdims=True)))
 
 
 def largest(values: Array) -> Array:
-    """Along the last axis, which stays.
+    """The maximum along the last axis, which keeps a length of 1.
 
     `max` finds its gradient by equality, and gives NaN where XLA recomputes and rounds anew.
     """

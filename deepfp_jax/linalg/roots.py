@@ -27,7 +27,7 @@ def root_of_identity_plus_gram(x: Array) -> Root:
 
 
 @jax.custom_jvp
-def _twin(x: Array) -> Root:
+def _fallback(x: Array) -> Root:
     real, imag = x.real, x.imag
     columns, excesses = [], []
     for done in range(real.shape[-2]):
@@ -48,11 +48,11 @@ def _twin(x: Array) -> Root:
     return Root(lower, _invert_lower(lower), jnp.concatenate(excesses, axis=-1))
 
 
-@_twin.defjvp
+@_fallback.defjvp
 @full_precision
-def _twin_jvp(primals: tuple, tangents: tuple) -> tuple[Root, Root]:
+def _fallback_jvp(primals: tuple, tangents: tuple) -> tuple[Root, Root]:
     """Cholesky's own derivative, far cheaper to compile and to run than that of each step."""
-    root = _twin(primals[0])
+    root = _fallback(primals[0])
     n = root.lower.shape[-1]
     half = matmul(root.inverse, times_adjoint(tangents[0], matmul(root.inverse, primals[0])))
     real = root.excess.dtype
@@ -76,4 +76,4 @@ def _results(x: Any) -> binding.Results:
     return [square, square, (x.shape[:-1], jnp.finfo(x.dtype).dtype)]
 
 
-_kernel = binding.kernel("root", _twin, _results)
+_kernel = binding.kernel("root", _fallback, _results)

@@ -1,4 +1,4 @@
-"""Branches that stay branches under `vmap`."""
+"""A `lax.cond` that skips its unused branch under `vmap` too."""
 
 import jax
 from jax import Array
@@ -6,7 +6,10 @@ from jax import Array
 
 @jax.custom_batching.custom_vmap
 def anywhere(flag: Array) -> Array:
-    """Under `vmap`, whether it holds for any member; `lax.cond` would else run both branches."""
+    """Under `vmap`, whether `flag` holds for any member of the batch. Outside, `flag` itself.
+
+    With a condition that differs between members, `lax.cond` would run both branches.
+    """
     return flag
 
 

@@ -96,6 +96,7 @@ def _run(
     work = chunks.Work(function, shared, load, batch.count, batch.entries, least, what, local)
     with jax.enable_x64(double):
         work.run(iter(indices), collect)
+    memory.release(least)
 
 
 def _allocate(plan: Plan, batch: Batch, double: bool, trace: bool) -> Solution:

@@ -1,7 +1,7 @@
 """Numbered problems in three disjoint splits, whether drawn from a scenario or read from a file."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,18 +10,6 @@ from deepfp_jax.inputs import fields
 from deepfp_jax.problem import Problem
 from deepfp_jax.scenarios.draws import Split, complex_normal, generator
 from deepfp_jax.scenarios.mixed_conditions import Practice
-
-
-class Source(Protocol):
-    @property
-    def streams(self) -> int | None:
-        """Streams per user, or None for the default."""
-
-    def available(self, split: Split) -> int | None:
-        """How many different problems the split has, or None for no end."""
-
-    def problems(self, split: Split, indices: Sequence[int]) -> Problem:
-        """The first leading axis follows `indices`. A second, if any, is a band's frequency."""
 
 
 class Case(NamedTuple):
@@ -39,20 +27,23 @@ class Case(NamedTuple):
         return self.known.with_goal(**fields.split_goal(self.goal)[1])
 
 
-@runtime_checkable
-class _HasCases(Protocol):
-    def case(self, split: Split, indices: Sequence[int]) -> Case: ...
+class Source:
+    """A subclass defines `problems`, or `case` if there is a goal or the methods get estimates."""
 
+    streams: int | None = None  # per user, or None for the default
+    practice = Practice()
 
-def case_of(source: Source, split: Split, indices: Sequence[int]) -> Case:
-    if isinstance(source, _HasCases):
-        return source.case(split, indices)
-    problem = source.problems(split, indices)
-    return Case(problem, problem, {})
+    def available(self, split: Split) -> int | None:
+        """How many different problems the split has, or None for no end."""
+        return None
 
+    def problems(self, split: Split, indices: Sequence[int]) -> Problem:
+        """The first leading axis follows `indices`. A second, if any, is a band's frequency."""
+        return self.case(split, indices).known
 
-def practice_of(source: Source) -> Practice:
-    return getattr(source, "practice", Practice())
+    def case(self, split: Split, indices: Sequence[int]) -> Case:
+        problem = self.problems(split, indices)
+        return Case(problem, problem, {})
 
 
 def random_starts(

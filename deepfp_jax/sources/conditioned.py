@@ -1,6 +1,5 @@
 """A source under real conditions: what the methods are told, and what they are scored on."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,31 +18,22 @@ from deepfp_jax.sources.file_source import FileSource
 from deepfp_jax.sources.options import ConditionOptions, single_values
 
 
-@dataclasses.dataclass(frozen=True)
-class Conditioned:
+class Conditioned(Source):
     """`inner` has the true channels. An error variance is that of the estimates to draw."""
 
-    inner: Source
-    conditions: ConditionOptions
-    estimator: Estimator | None
-    seed: int
-
-    def __post_init__(self) -> None:
+    def __init__(
+        self, inner: Source, conditions: ConditionOptions, estimator: Estimator | None, seed: int
+    ) -> None:
+        self.inner, self.conditions, self.estimator, self.seed = inner, conditions, estimator, seed
+        self.streams = inner.streams
         errors = {"csi_error", "csi_error_db"} & set(self.conditions.arrays())
         if len(errors) + bool(self.estimator) > 1:
             raise InputError(
                 "--estimate, --csi-error and --csi-error-db each set the error; keep one"
             )
 
-    @property
-    def streams(self) -> int | None:
-        return self.inner.streams
-
     def available(self, split: Split) -> int | None:
         return self.inner.available(split)
-
-    def problems(self, split: Split, indices: Sequence[int]) -> Problem:
-        return self.case(split, indices).known
 
     def case(self, split: Split, indices: Sequence[int]) -> Case:
         plain, subband = self.inner.problems(split, indices), self.conditions.subband

@@ -11,6 +11,7 @@ from deepfp_jax.files.channel_file import ChannelFile
 from deepfp_jax.files.stored_channels import Files
 from deepfp_jax.problem import Problem
 from deepfp_jax.scenarios.draws import Split
+from deepfp_jax.sources.base import Source
 from deepfp_jax.sources.options import (
     ConditionOptions,
     FileOptions,
@@ -64,7 +65,7 @@ def _span(levels: Any) -> str:
     return " to ".join(dict.fromkeys(f"{level:g}" for level in (np.min(levels), np.max(levels))))
 
 
-class FileSource:
+class FileSource(Source):
     """If `divided`, the last tenth is for testing and the tenth before it for validation.
 
     The cuts fall between whole entries of the first batch axis where it has three or more, so that

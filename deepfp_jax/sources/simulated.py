@@ -15,24 +15,21 @@ from deepfp_jax.scenarios.band import Band
 from deepfp_jax.scenarios.cell_free import CellFree
 from deepfp_jax.scenarios.draws import Split, generator
 from deepfp_jax.scenarios.hexagonal import Scenario
-from deepfp_jax.sources.base import Case
+from deepfp_jax.sources.base import Case, Source
 
 
 @dataclasses.dataclass(frozen=True)
-class ScenarioSource:
+class ScenarioSource(Source):
     scenario: Scenario | CellFree
     seed: int
     streams: int | None = None
     # For joint transmission. The stored caches of `reproduce` are keyed by the repr without it.
     rule: Rule | None = dataclasses.field(default=None, repr=False)
 
-    def available(self, split: Split) -> None:
-        return None
-
     def problems(self, split: Split, indices: Sequence[int]) -> Problem:
         scenario = self.scenario
         channels = np.stack([self._draw(generator(self.seed, split, i)) for i in indices])
-        levels, mask = (units.linear(scenario.power_dbm, "dbm")(scenario.noise_dbm)), None
+        levels, mask = units.linear([scenario.power_dbm, scenario.noise_dbm], "dbm"), None
         if self.rule is not None:  # A user keeps its stations over the band.
             band = tuple(range(1, channels.ndim - 5))
             mask = self.rule.mask(mean_gains(channels).mean(band, keepdims=True))
@@ -52,19 +49,11 @@ class BandSource(ScenarioSource):
         return self.scenario.draw(rng, self.band)
 
 
-@dataclasses.dataclass(frozen=True)
-class MixedSource:
+class MixedSource(Source):
     """One of the shapes of the `mixed` scenario."""
 
-    part: int
-    seed: int
-
-    @property
-    def streams(self) -> int:
-        return mixed.SHAPES[self.part].streams
-
-    def available(self, split: Split) -> None:
-        return None
+    def __init__(self, part: int, seed: int) -> None:
+        self.part, self.seed, self.streams = part, seed, mixed.SHAPES[part].streams
 
     def problems(self, split: Split, indices: Sequence[int]) -> Problem:
         shape = mixed.SHAPES[self.part]
@@ -73,30 +62,12 @@ class MixedSource:
         return Problem(channels, 1.0, 1.0, weights)
 
 
-@dataclasses.dataclass(frozen=True)
-class MixedConditionsSource:
+class MixedConditionsSource(Source):
     """One of the parts of the `mixed-conditions` scenario. An estimate stands for the truth."""
 
-    number: int
-    seed: int
-
-    @property
-    def part(self) -> mixed_conditions.Part:
-        return mixed_conditions.PARTS[self.number]
-
-    @property
-    def practice(self) -> mixed_conditions.Practice:
-        return self.part.practice
-
-    @property
-    def streams(self) -> int:
-        return self.part.shape.streams
-
-    def available(self, split: Split) -> None:
-        return None
-
-    def problems(self, split: Split, indices: Sequence[int]) -> Problem:
-        return self.case(split, indices).known
+    def __init__(self, number: int, seed: int) -> None:
+        self.number, self.seed, self.part = number, seed, mixed_conditions.PARTS[number]
+        self.practice, self.streams = self.part.practice, self.part.shape.streams
 
     def case(self, split: Split, indices: Sequence[int]) -> Case:
         generators = (generator(self.seed, split, i, 100 + self.number) for i in indices)

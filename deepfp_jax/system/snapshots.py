@@ -20,6 +20,7 @@ _GENERATED = ("namedtuple_", "_cython_")
 _IMPORT = opcode.opmap["IMPORT_NAME"]
 # The standard modules whose objects hold a user's data.
 _HOLDERS = ("argparse", "collections", "os", "types", "unittest.mock")
+_IMMUTABLE = 1 << 8  # Py_TPFLAGS_IMMUTABLETYPE
 _MOST_OBJECTS = 50_000
 # Attributes that lead from a wrapper to code, and are not in its `__dict__`.
 _WRAPPED = ("func", "args", "keywords", "__func__", "__self__", "__wrapped__", "fget")
@@ -84,12 +85,13 @@ class Snapshot:
         elif isinstance(value, FunctionType):
             yield from self._of_function(value)
         elif isinstance(value, type):
-            if self._follows(value.__module__):
+            if self._follows(_home(value)):
                 names = {n for n in dir(value) if n[:2] != "__" or callable(vars(value).get(n))}
                 names = {name for name in names if hasattr(value, name)} | {"__bases__", "__init__"}
                 yield from self._watch(operator.call, operator.attrgetter(*names), value)
         elif isinstance(value, dict):
-            yield from self._watch(dict.copy, value).values()
+            self._watch(dict.__eq__, value, dict(value))
+            yield from value.values()
         elif isinstance(value, list | set | bytearray | collections.deque):
             yield from self._watch(list, value)
         elif isinstance(value, tuple | frozenset):
@@ -106,7 +108,7 @@ class Snapshot:
         if "__path__" in namespace:  # A package gains a name whenever a submodule is imported.
             self._watch(operator.call, operator.itemgetter(*namespace), namespace)
         else:
-            self._watch(dict.copy, namespace)
+            self._watch(dict.__eq__, namespace, dict(namespace))
         yield from (value for name, value in namespace.items() if name[:2] != "__")
 
     def _of_function(self, function: FunctionType) -> Iterator[object]:
@@ -139,11 +141,20 @@ class Snapshot:
         kind, state = type(value), getattr(value, "__dict__", {})
         names = [name for name in _WRAPPED if hasattr(kind, name)]
         # Other objects of libraries lead into those libraries' own changing state.
-        owner = getattr(state.get("__wrapped__"), "__module__", kind.__module__)
-        if self._follows(owner) or kind.__module__ in _HOLDERS:
+        inner = state.get("__wrapped__")
+        if (
+            self._follows(_home(inner if isinstance(inner, FunctionType) else kind))
+            or kind.__module__ in _HOLDERS
+        ):
             yield from (kind, state if hasattr(value, "__dict__") else None)
             names += [name for base in kind.__mro__ for name in vars(base).get("__slots__", ())]
         yield from (self._watch(getattr, value, name) for name in names if hasattr(value, name))
+
+
+def _home(code: type | FunctionType) -> str:
+    """What `exec` defines in a namespace without a name has no module, or claims to be built in."""
+    is_nameless = code.__module__ == "builtins" and not getattr(code, "__flags__", 0) & _IMMUTABLE
+    return "?" if is_nameless or not code.__module__ else code.__module__
 
 
 def _is_library(module: str) -> bool:

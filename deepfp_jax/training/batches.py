@@ -15,7 +15,7 @@ from deepfp_jax.solving import planning
 from deepfp_jax.solving.api import solve
 from deepfp_jax.solving.scaling import Batch
 from deepfp_jax.sources import scoring
-from deepfp_jax.sources.base import Case, Source, case_of, practice_of, random_starts
+from deepfp_jax.sources.base import Case, Source, random_starts
 from deepfp_jax.training.config import Schedule
 from deepfp_jax.training.losses import Example
 
@@ -33,7 +33,7 @@ class Feed:
         self.source, self.schedule = source, schedule
         self.method = model.architecture.method
         size = min(schedule.validation_size, source.available("validation") or np.inf)
-        self.validation = case = case_of(source, "validation", range(int(size)))
+        self.validation = case = source.case("validation", range(int(size)))
         plan, _, _ = planning.make_plan(
             case.posed,
             self.method,
@@ -41,7 +41,7 @@ class Feed:
             model=model,
             objective=case.objective,
         )
-        self.start, self.practice = plan.start, practice_of(source)
+        self.start, self.practice = plan.start, source.practice
         if self.practice.again:
             plan = dataclasses.replace(plan, iterations=plan.iterations * 3 // 2)
         self.plan: Plan = dataclasses.replace(plan, start="given") if self.is_random else plan
@@ -88,7 +88,7 @@ class Feed:
         return random_starts(problem, self.plan.streams, self.schedule.seed, split, indices)
 
     def _fresh(self, indices: np.ndarray) -> tuple[Case, Instance]:
-        case = case_of(self.source, "train", indices.tolist())
+        case = self.source.case("train", indices.tolist())
         start = self._starts(case.known, "train", indices.tolist())
         batch = Batch(case.posed, start)
         return case, batch.scaled(batch.everything, self.double)
@@ -109,7 +109,7 @@ class Feed:
     def _label(self, indices: np.ndarray) -> np.ndarray:
         labels = []
         for chunk in np.array_split(indices, -(-len(indices) // 64)):
-            problem, _, goal = case_of(self.source, "train", chunk.tolist())
+            problem, _, goal = self.source.case("train", chunk.tolist())
             start = self._starts(problem, "train", chunk.tolist())
             if start is None:
                 start = solve(problem, _CLOSED_FORMS[self.start], self.plan.streams).beamformers

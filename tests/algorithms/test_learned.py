@@ -137,6 +137,7 @@ def test_plus_serves_two_of_three_users_when_two_are_close():
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_default_method_holds_its_precision_and_95_percent_of_wmmse_30(shape):
     names, problem = hard_cases(**SHAPES[shape])
     found = dfp.solve(problem).wsr
@@ -168,6 +169,7 @@ def test_shipped_models_keep_their_rates_on_the_paper_network():
     assert mean["deepfp"] > 0.93 * mean["wmmse"]
 
 
+@pytest.mark.slow
 def test_one_cell_deepfp_reaches_the_share_of_table_2():
     source = ScenarioSource(dataclasses.replace(PRESETS["paper"], cells=1), seed=0)
     deepfp, fastfp = (

@@ -17,7 +17,14 @@ from deepfp_jax.training import step
 from deepfp_jax.training.losses import Example
 from tests import literal
 from tests.hard_cases import SHAPES, hard_cases
-from tests.support import assert_within_budgets, cell_power, channels, compilations, normal
+from tests.support import (
+    assert_within_budgets,
+    cell_power,
+    channels,
+    compilations,
+    normal,
+    slow_except,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 ONE_CELL = ("rwmmse", "iaidnn")
@@ -33,7 +40,7 @@ def method(request):
     return request.param
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("shape", slow_except(SHAPES, "usual"))
 def test_hard_cases_are_finite_and_feasible_or_refused(method, shape):
     names, problem = hard_cases(cells=cells_for(method), **SHAPES[shape])
     if method == "zf" and problem.sizes.tx < 4:
@@ -94,6 +101,7 @@ def test_a_second_call_of_another_length_compiles_nothing(method):
     assert not compiled
 
 
+@pytest.mark.parametrize("method", slow_except(dfp.methods(), "deepfp", "wmmse"))
 def test_gradient_matches_finite_differences(method):
     # Two or four streams on five antennas: L is rank-deficient.
     h = channels(cells=cells_for(method), rx=1, tx=5)
@@ -118,6 +126,7 @@ def assert_fit_for_a_gpu(function, *arguments):
     assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
 
 
+@pytest.mark.parametrize("method", slow_except(dfp.methods(), "deepfp"))
 def test_value_and_gradient_lower_for_cuda_at_full_precision(method, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     h = channels(batch=(2,), cells=cells_for(method), rx=1).astype(np.complex64)
@@ -164,10 +173,8 @@ def serving(method):
 def test_a_condition_is_served_or_refused_with_a_method_that_serves_it(method, condition):
     problem, goal = under([condition], channels(batch=(2,), cells=cells_for(method)))
     if condition in serving(method):
-        bounds = [name for name in goal if name != "objective"]
-        planning.make_plan(
-            problem, method, objective=goal.get("objective", "sum-rate"), rate_bounds=bounds
-        )
+        objective = goal.pop("objective", "sum-rate")
+        planning.make_plan(problem.with_goal(**goal), method, objective=objective)
     else:
         with pytest.raises(dfp.InputError, match=f"not serve {condition}; use the method .*wmmse"):
             dfp.solve(problem, method, **goal)
@@ -176,7 +183,7 @@ def test_a_condition_is_served_or_refused_with_a_method_that_serves_it(method, c
 SERVING = [name for name in dfp.methods() if serving(name)]
 
 
-@pytest.mark.parametrize("method", SERVING)
+@pytest.mark.parametrize("method", slow_except(SERVING, "deepfp-plus", "wmmse", "rzf"))
 def test_hard_cases_under_every_condition_that_it_serves(method):
     names, hard = hard_cases()
     h = np.stack([hard.channels, hard.channels * np.exp(0.5j * np.arange(4))], axis=1)
@@ -199,6 +206,7 @@ def test_hard_cases_under_every_condition_that_it_serves(method):
 
 
 @pytest.mark.parametrize("method", SERVING)
+@pytest.mark.slow
 def test_gradients_under_every_condition_that_it_serves(method, monkeypatch):
     h = channels(batch=(2,), rx=1)
     nudge = normal(9, *h.shape)

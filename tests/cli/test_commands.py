@@ -122,6 +122,7 @@ def test_generated_files_carry_their_levels(folder, cli, name):
     assert problem.channels.shape == (3, 2, 2, 2, 1, 4)
 
 
+@pytest.mark.slow
 def test_evaluate_gives_the_same_rates_for_a_scenario_and_its_file(folder, cli):
     cli("generate", "--out", "g.npz", "--samples", 4, *TINY_NETWORK)
     common = ("evaluate", "--json", "--methods", "mrt", "fastfp:7")
@@ -158,6 +159,7 @@ def test_bad_flags_are_named(folder, refusal, arguments, words):
     assert words in refusal(*arguments)
 
 
+@pytest.mark.slow
 def test_reproduce_writes_a_report_and_reuses_finished_parts(folder, cli, monkeypatch):
     cli("reproduce", "table-2", "--quick", "--out", "paper")
     report = (folder / "paper" / "report.md").read_text()

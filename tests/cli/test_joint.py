@@ -75,6 +75,7 @@ def test_evaluate_with_estimates_on_a_band(cli):
     assert [line.split()[0] for line in lines[3:5]] == ["rzf", "wmmse"]
 
 
+@pytest.mark.slow
 def test_a_stored_cell_free_run_resumes_and_trains(cli, tmp_path):
     run = shutil.copytree(FIXTURES / "run-v3", tmp_path / "run")
     assert json.loads((run / "run.json").read_text())["format_version"] == 3

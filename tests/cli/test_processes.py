@@ -20,6 +20,7 @@ def run_to_the_end(*arguments, **options):
     assert "Gloo" not in first[1]
 
 
+@pytest.mark.slow
 def test_a_run_survives_sigterm_and_kill_and_ends_like_one_process(tmp_path, cli):
     cli(*TRAIN, "--out", tmp_path / "one")
     out = tmp_path / "two"
@@ -41,6 +42,7 @@ def test_a_run_survives_sigterm_and_kill_and_ends_like_one_process(tmp_path, cli
 
 
 @pytest.mark.parametrize(("count", "suffix"), [(21, ".npz"), (1, ".npy")])
+@pytest.mark.slow
 def test_each_process_reads_only_its_share_and_they_solve_like_one(tmp_path, count, suffix):
     h = channels(batch=(count,))
     first = (np.arange(count) < (count + 1) // 2).reshape(-1, 1, 1, 1, 1, 1)
@@ -53,6 +55,7 @@ def test_each_process_reads_only_its_share_and_they_solve_like_one(tmp_path, cou
     np.testing.assert_allclose(np.load(tmp_path / "r.npz")["wsr"], wanted.wsr, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_failure_in_one_process_is_named_by_both(tmp_path):
     h = channels(batch=(4,))
     h[3] = np.nan

@@ -58,6 +58,7 @@ sys.exit(main(["generate", "--out", "g.h5"]))
 
 @needs_linux
 @pytest.mark.parametrize("replacing", [False, True])
+@pytest.mark.slow
 def test_the_command_printed_after_an_early_ctrl_c_runs_what_was_asked(tmp_path, cli, replacing):
     out = tmp_path / "a run"
     if replacing:
@@ -73,6 +74,7 @@ def test_the_command_printed_after_an_early_ctrl_c_runs_what_was_asked(tmp_path,
 
 
 @needs_linux
+@pytest.mark.slow
 def test_a_full_disk_is_one_line_and_the_old_run_stays_whole(tmp_path):
     run = shutil.copytree(FIXTURES / "run-v1", tmp_path / "run")
     shutil.copy(ROOT / "deepfp_jax" / "pretrained" / "deepfp-plus.npz", run / "model.npz")
@@ -87,6 +89,7 @@ def test_a_full_disk_is_one_line_and_the_old_run_stays_whole(tmp_path):
 
 
 @needs_linux
+@pytest.mark.slow
 def test_a_problem_too_large_for_memory_is_refused_with_the_cure(tmp_path):
     np.save(tmp_path / "h.npy", np.ones((1, 4000, 1, 4, 64), np.complex64))
     flags = ("--power", 1, "--noise", 1, "--streams", 4)

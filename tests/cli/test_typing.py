@@ -123,6 +123,7 @@ def test_version(cli):
     assert cli("--version").out.startswith(f"deepfp-jax {version('deepfp-jax')}\nlinear algebra: ")
 
 
+@pytest.mark.slow
 def test_train_and_evaluate_read_what_solve_reads(cli, tmp_path):
     h = channels(batch=(10,), rx=1).reshape(10, 4, 2, 4)
     for station in range(2):
@@ -140,6 +141,7 @@ def test_train_and_evaluate_read_what_solve_reads(cli, tmp_path):
     assert "1 test problems" in cli(*shlex.split(printed.splitlines()[-1])[1:]).out
 
 
+@pytest.mark.slow
 def test_tables_fit_80_columns(cli):
     real = ("--objective", "Proportional-Fair", "--min-rate", 0.1)
     for more in [("--methods", "fastfp-momentum", "mrt"), ("--methods", "wmmse-sc", *real)]:

@@ -92,6 +92,7 @@ def test_they_reach_the_per_antenna_capacity(method, shortfall):
 
 
 @needs_shared
+@pytest.mark.slow
 def test_clusters_of_three_on_3gpp_drops():
     band = sionna_problems(SHARED / "channels" / "sionna_uma_band.npy")
     h, own = band.channels[:, 0, 1], np.eye(21, dtype=bool)[:, None]
@@ -102,6 +103,7 @@ def test_clusters_of_three_on_3gpp_drops():
     assert (dfp.solve(problem).wsr >= 0.98 * wmmse).all()
 
 
+@pytest.mark.slow
 def test_the_default_keeps_up_with_wmmse_on_cell_free_networks():
     source = ScenarioSource(CellFree(16, 8, 1), 0, rule=masks.Rule(4))
     problem = source.problems("test", range(8))
@@ -122,6 +124,7 @@ def test_a_mask_of_own_cells_gives_the_plain_answer(method):
 
 
 @pytest.mark.parametrize("method", ["wmmse", "mrt", "rzf-local"])
+@pytest.mark.slow
 def test_so_does_the_search_over_shared_stations(method):
     """In a flat list nothing says that the clusters are cells."""
     h = channels(rx=1)
@@ -153,6 +156,7 @@ def everything(t, **more):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_with_every_other_condition(method):
     problem, goal = everything(0.0, starts=2)
     solution = dfp.solve(problem, method, **goal if method in ITERATIVE else {})
@@ -168,6 +172,7 @@ def test_with_every_other_condition(method):
 
 
 @pytest.mark.parametrize("method", ITERATIVE)
+@pytest.mark.slow
 def test_max_min_gives_the_user_of_one_station_all_that_it_can_get(method):
     h = normal(1, 4, 5, 1, 2)
     problem = dfp.Problem.from_users(h, POWER, 1.0, served_by=MASK)
@@ -176,6 +181,7 @@ def test_max_min_gives_the_user_of_one_station_all_that_it_can_get(method):
 
 
 @pytest.mark.parametrize("method", ITERATIVE)
+@pytest.mark.slow
 def test_hard_cases_are_finite_and_feasible(method):
     names, hard = hard_cases()
     mask = np.array([[[1, 1], [1, 0]], [[0, 1], [1, 1]]], bool)
@@ -190,6 +196,7 @@ def test_hard_cases_are_finite_and_feasible(method):
 
 
 @pytest.mark.parametrize("method", ITERATIVE)
+@pytest.mark.slow
 def test_gradients_with_every_other_condition(method, monkeypatch):
     def wsr(t):
         problem, goal = everything(t, iterations=2)
@@ -203,6 +210,7 @@ def test_gradients_with_every_other_condition(method, monkeypatch):
         assert_fit_for_a_gpu(lambda t: wsr(t), 0.0)
 
 
+@pytest.mark.slow
 def test_a_problem_passes_through_jit_vmap_and_grad_and_a_mask_may_be_traced():
     h = normal(7, 2, 4, 5, 1, 2).astype(np.complex64)
 
@@ -220,6 +228,7 @@ def test_a_problem_passes_through_jit_vmap_and_grad_and_a_mask_may_be_traced():
 
 
 @pytest.mark.parametrize("method", ITERATIVE)
+@pytest.mark.slow
 def test_memory_follows_the_channels_and_no_matrix_spans_the_network(method):
     def program(scale):
         source = ScenarioSource(CellFree(53 * scale, 13 * scale, 3), 0, rule=masks.Rule(4))

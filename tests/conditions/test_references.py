@@ -31,6 +31,7 @@ def optima():
         ("fairness", [3.863, 3.217, 5.584]),
     ],
 )
+@pytest.mark.slow
 def test_3gpp_drops(band, condition, listed):
     h, own = band[:, 1], np.eye(21)[:, None]
     problem = true = dfp.Problem(h, POWER, NOISE)

@@ -19,6 +19,7 @@ def best_pattern():
 
 
 @pytest.mark.parametrize("method", ["wmmse", "deepfp-plus"])
+@pytest.mark.slow
 def test_more_starts_are_never_worse_and_come_near_the_optimum(method):
     one, many = dfp.solve(PROBLEM, method), dfp.solve(PROBLEM, method, starts=32, trace=True)
     assert (many.wsr >= one.wsr * (1 - 1e-5)).all()

@@ -107,7 +107,16 @@ def test_the_command_solves_as_the_library_does_and_records_the_conditions(tmp_p
     assert json.loads(str(result["settings"]))["min_rate"] == "floor"
     least, fifth, median = np.percentile(result["rates"], [0, 5, 50])
     assert f"least {least:.4f}, 5th percentile {fifth:.4f}, median {median:.4f}" in printed
-    assert f"Converged: {wanted.converged.sum()} of 9 problems" in printed
+    assert f"Status: OK for {(wanted.status == dfp.Status.OK).sum()} of 9 problems" in printed
+
+
+def test_the_summary_names_the_problems_that_failed_and_no_others(tmp_path, cli):
+    np.save(tmp_path / "h.npy", channels(batch=(3,)) * np.reshape([1, 0.01, 1], (3, *[1] * 5)))
+    command = ("solve", tmp_path / "h.npy", "--power", 10, "--noise", 1)
+    assert cli(*command).out.endswith("Status: OK for 3 of 3 problems\n")
+    *_, count, failed = cli(*command, "--min-rate", 0.5).out.splitlines()
+    assert count == "Status: OK for 2 of 3 problems"
+    assert failed == f"MIN_RATE_UNMET for 1 (from 0: 1): {dfp.Status.MIN_RATE_UNMET.advice}"
 
 
 def test_the_summary_tells_starved_users_from_absent_ones(tmp_path, cli):

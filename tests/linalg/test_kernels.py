@@ -1,4 +1,4 @@
-"""Every build of every kernel that this processor can run, against its twin and against NumPy."""
+"""Every build of every kernel that this processor can run, against its fallback and NumPy."""
 
 import contextlib
 import shutil
@@ -34,7 +34,7 @@ def using(build):
 
 
 def on_each_path(function, *arrays):
-    """The twin's results, and then each build's."""
+    """The fallback's results, and then each build's."""
     found = []
     for build in (None, *BUILDS):
         with using(build):
@@ -194,9 +194,9 @@ def test_a_bad_number_spoils_its_own_matrix_and_no_other(bad):
 @pytest.mark.parametrize("shape", [(1, 3, 1100), (2, 70_000, 5), (9, 150, 130)])
 def test_sizes_past_the_stack_and_the_cache_and_shared_between_threads(shape):
     x = matrices(0, "plain", np.complex128, *shape)
-    twin, *builds = on_each_path(everything, x)
+    fallback, *builds = on_each_path(everything, x)
     for found in builds:
-        for ours, wanted in zip(found, twin, strict=True):
+        for ours, wanted in zip(found, fallback, strict=True):
             assert_within_rounding(ours, wanted, abs(wanted).max(), 1000)
 
 

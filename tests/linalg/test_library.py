@@ -20,7 +20,7 @@ def test_the_widest_build_serves_unless_the_variable_says_otherwise(monkeypatch,
     monkeypatch.setenv(library.VARIABLE, "Portable")
     assert library.describe() == "native kernels (portable)"
     monkeypatch.setenv(library.VARIABLE, "off")
-    assert library.describe() == "JAX twins (DEEPFP_KERNELS=off)"
+    assert library.describe() == "JAX fallbacks (DEEPFP_KERNELS=off)"
 
 
 def test_a_wrong_value_of_the_variable_is_refused(monkeypatch, refusal):
@@ -30,7 +30,7 @@ def test_a_wrong_value_of_the_variable_is_refused(monkeypatch, refusal):
         library.trusted()
 
 
-def test_without_a_build_the_twins_serve_and_say_how_to_get_one(monkeypatch, tmp_path):
+def test_without_a_build_the_fallbacks_serve_and_say_how_to_get_one(monkeypatch, tmp_path):
     monkeypatch.setattr(library, "_FOLDER", tmp_path)
     assert "C++17 compiler" in library.describe()
 
@@ -38,7 +38,7 @@ def test_without_a_build_the_twins_serve_and_say_how_to_get_one(monkeypatch, tmp
 def test_a_damaged_build_is_passed_over_with_a_warning(monkeypatch, tmp_path):
     monkeypatch.setattr(library, "_FOLDER", tmp_path)
     (tmp_path / f"_portable{library.EXTENSION_SUFFIXES[0]}").write_bytes(b"no library")
-    with pytest.warns(RuntimeWarning, match="slower JAX twins"):
+    with pytest.warns(RuntimeWarning, match="slower JAX fallbacks"):
         assert library.trusted().build is None
 
 

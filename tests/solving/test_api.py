@@ -71,6 +71,7 @@ def test_jit_and_vmap_agree_with_a_plain_call():
     np.testing.assert_allclose(scores, plain.rates, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_stay_finite_for_absent_users():
     h = channels().astype(np.complex64)
     h[0, 0] = h[1] = 0

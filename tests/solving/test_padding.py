@@ -7,9 +7,10 @@ import deepfp_jax as dfp
 from deepfp_jax.algorithms import registry
 from deepfp_jax.solving import padding
 from tests.algorithms.test_methods import CONDITIONS, cells_for, under
-from tests.support import channels, compilations, normal
+from tests.support import channels, compilations, normal, slow_except
 
 
+@pytest.mark.slow
 def test_one_to_sixteen_users_need_five_programs():
     dfp.solve(dfp.Problem(channels(), 1.0, 1.0), "mrt")  # The kernels' trial compiles too.
     with compilations() as compiled:
@@ -27,13 +28,17 @@ def assert_padding_changes_nothing(monkeypatch, problem, *arguments, **keywords)
         np.testing.assert_allclose(ours, exact, atol=1e-6)
 
 
-@pytest.mark.parametrize("method", [name for name in dfp.methods() if registry.lookup(name).pads])
+PADDING = [name for name in dfp.methods() if registry.lookup(name).pads]
+
+
+@pytest.mark.parametrize("method", slow_except(PADDING, "deepfp-plus", "wmmse"))
 def test_a_method_that_pads_gives_the_same_answers(method, monkeypatch):
     problem = dfp.Problem(channels(cells=cells_for(method), rx=1), 10.0, 1.0, [1, 0.5])
     assert padding.users_for(problem, 1, registry.lookup(method)) == 3
     assert_padding_changes_nothing(monkeypatch, problem, method, iterations=4)
 
 
+@pytest.mark.slow
 def test_so_do_all_conditions_and_several_starts(monkeypatch):
     problem, goal = under(CONDITIONS, channels(batch=(2,), users=4, rx=1), 10.0)
     assert_padding_changes_nothing(monkeypatch, problem, starts=3, key=5, **goal)

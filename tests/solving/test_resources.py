@@ -1,6 +1,8 @@
 """Compiled programs, long loops and large problems stay within bounds."""
 
+import contextlib
 import gc
+import tracemalloc
 
 import jax
 import numpy as np
@@ -36,6 +38,7 @@ def test_programs_of_old_sizes_are_freed_and_the_users_own_are_not(monkeypatch, 
     assert not compiled
 
 
+@pytest.mark.slow
 def test_a_huge_cap_costs_no_memory_and_changes_no_answer_or_gradient():
     h = channels(rx=1).astype(np.complex64)
 
@@ -76,6 +79,23 @@ def test_short_of_memory_a_batch_runs_one_at_a_time_and_then_is_refused(monkeypa
     with compilations() as compiled, pytest.raises(dfp.InputError, match="fewer users"):
         dfp.solve(problem, "rzf")
     assert not compiled
+
+
+@pytest.mark.parametrize("fits", [False, True], ids=["refused", "solved"])
+def test_a_large_problem_leaves_no_array_behind_for_the_garbage_collector(monkeypatch, fits):
+    problem = dfp.Problem(np.ones((1, 64, 1, 1, 2**16), np.complex64), 1.0, 1.0)
+    least = memory.least_bytes(problem.sizes, 1, double=False)
+    # Just above the quick estimate, so that the compiler is asked and refuses.
+    monkeypatch.setattr(machine, "free_memory", lambda: least * (8 if fits else 1.01))
+    with contextlib.ExitStack() as stack:
+        gc.disable()
+        stack.callback(gc.enable)
+        tracemalloc.start()
+        stack.callback(tracemalloc.stop)
+        with contextlib.nullcontext() if fits else pytest.raises(dfp.InputError, match="memory"):
+            dfp.solve(problem, "mrt", precision="single")
+        held, most = tracemalloc.get_traced_memory()
+    assert held < problem.channels.nbytes / 2 < most
 
 
 @pytest.mark.parametrize(

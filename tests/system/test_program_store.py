@@ -38,6 +38,7 @@ def outcome(process):
     return json.loads(printed)
 
 
+@pytest.mark.slow
 def test_a_later_run_neither_traces_nor_compiles_even_after_a_race(tmp_path):
     methods = ("deepfp-plus", "fastfp")
     first, second = map(outcome, [script(tmp_path, *methods) for _ in range(2)])
@@ -102,15 +103,7 @@ def test_off_or_unwritable_it_keeps_nothing_and_fails_nothing(tmp_path, monkeypa
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
 
 
-def test_the_key_follows_the_code_and_the_machine(folder, tmp_path, monkeypatch):
+def test_the_key_follows_the_program_and_the_machine(monkeypatch):
     keys = {program_store.key("plan"), program_store.key("other plan")}
     monkeypatch.setattr(program_store, "_surroundings", lambda: ["another CPU"])
-    keys.add(program_store.key("plan"))
-    monkeypatch.setattr(program_store, "_PACKAGE", tmp_path)
-    for text in ("x = 1", "x = 2"):
-        (tmp_path / "method.py").write_text(text)
-        program_store.write("b", b"traced before the change")
-        assert program_store.read("b") is None
-        monkeypatch.setattr(program_store, "_CODE", program_store._code())
-        keys.add(program_store.key("plan"))
-    assert len(keys) == 5
+    assert len(keys | {program_store.key("plan")}) == 3

@@ -21,6 +21,7 @@ def names(folder):
     return sorted(path.name for path in folder.iterdir())
 
 
+@pytest.mark.slow
 def test_overwrite_replaces_the_run_and_nothing_else(run, cli):
     (run / "notes.txt").write_text("mine")
     (run / "model.npz").chmod(0o600)
@@ -56,6 +57,7 @@ def test_a_replacement_that_is_cut_off_leaves_one_whole_run(run, monkeypatch, mo
     assert contents(run) == (dict.fromkeys(old, b"new") if moves else old)
 
 
+@pytest.mark.slow
 def test_linked_checkpoints_are_never_resumed_or_deleted_by_overwrite(run, tmp_path, cli, refusal):
     elsewhere = (run / "checkpoints").rename(tmp_path / "elsewhere")
     (run / "checkpoints").symlink_to(elsewhere)
@@ -67,6 +69,7 @@ def test_linked_checkpoints_are_never_resumed_or_deleted_by_overwrite(run, tmp_p
     assert names(elsewhere) == ["0", "3"]
 
 
+@pytest.mark.slow
 def test_a_folder_in_use_is_refused_and_a_killed_run_frees_it(tmp_path, refusal):
     out = tmp_path / "run"
     with deepfp("train", *TINY_RUN, "--steps", 10**6, "--out", out) as first:

@@ -53,6 +53,7 @@ def test_hybrid_training_raises_the_rate_and_keeps_the_best(run):
 
 
 @pytest.mark.parametrize("stop", [3, 27])
+@pytest.mark.slow
 def test_resuming_after_ctrl_c_equals_an_unbroken_run(run, tmp_path, stop):
     def interrupt(done, total, rows):
         if done == stop:
@@ -73,6 +74,7 @@ def test_a_run_is_never_overwritten_or_changed_unasked(run, refusal):
     assert (run[0] / "model.npz").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_unsupervised_continues_from_supervised_and_the_printed_command_works(tmp_path, cli):
     first = train(config(stage="supervised"), tmp_path / "a")
     assert first.rows[-1].loss < first.rows[1].loss
@@ -83,6 +85,7 @@ def test_unsupervised_continues_from_supervised_and_the_printed_command_works(tm
     assert report["methods"][0]["iterations"] == 2
 
 
+@pytest.mark.slow
 def test_non_finite_gradients_are_skipped_and_counted(tmp_path, monkeypatch):
     examples = Feed.examples
 
@@ -98,6 +101,7 @@ def test_non_finite_gradients_are_skipped_and_counted(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("supervised", [True, False])
+@pytest.mark.slow
 def test_the_step_direction_is_the_gradient_of_complex_parameters(supervised):
     settings = resolve(config())
     shape = Architecture("deepfp", 2, 4, "scaled", 2, 4, 1)
@@ -123,6 +127,7 @@ def test_the_step_direction_is_the_gradient_of_complex_parameters(supervised):
 
 
 @pytest.mark.parametrize("method", ["fastfp-dnn", "iaidnn", "gcn-wmmse"])
+@pytest.mark.slow
 def test_every_other_learned_method_trains(method, tmp_path):
     settings = config(method=method, steps=2, cells=1, validation_size=2)
     outcome = train(settings, tmp_path)
@@ -130,6 +135,7 @@ def test_every_other_learned_method_trains(method, tmp_path):
     assert outcome.rows[-1].validation_wsr != outcome.rows[0].validation_wsr
 
 
+@pytest.mark.slow
 def test_plus_trains_under_every_condition_at_once(tmp_path, monkeypatch):
     (part,) = (part for part in mixed_conditions.PARTS if len(part.conditions) == 4)
     part = part._replace(practice=mixed_conditions.Practice(True, True, guide_starts=1))
@@ -161,6 +167,7 @@ def test_a_file_is_split_between_drops_without_overlap(tmp_path):
         assert set(problem.channels[:, 0, 0, 0, 0, 0]) == set(drops.ravel())
 
 
+@pytest.mark.slow
 def test_fine_tuning_a_shipped_model_on_a_file(tmp_path, cli):
     cli("generate", "--out", tmp_path / "g.h5", "--samples", 20, *TINY_NETWORK)
     flags = ("--data", tmp_path / "g.h5", "--init-from", "shipped", "--steps", 2)

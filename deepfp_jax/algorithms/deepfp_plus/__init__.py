@@ -6,16 +6,16 @@ and between streams in proportion to their interference and overlap. In each lay
     before the solve: each stream's weight as a victim of its own and of other cells, and eta;
     after the solve:  each stream's gain, over-relaxation and momentum, and each cell's power;
     under a goal:     a further gain towards each user's target, and its weight in later layers;
-    under limits:     how far the antennas' prices move.
+    under limits:     the length of one step on the Lagrange multipliers of the antenna limits.
 
 All are zero at initialisation, where a layer is `wmmse-sc`, except that each cell switches off one
 stream if its nulls cost more than it earns. A layer has one Cholesky solve per cell, no
 eigendecomposition and no search.
 
-The method starts from RZF on each user's strongest modes, and
-returns its best layer, or `rzf`'s answer if that is better. Further iterations apply the later half
-of the layers again, and past eight times the layers they are WMMSE steps. Under joint transmission
-it runs twice the layers by default, as `joint.py` describes.
+The method starts from RZF on each user's strongest modes. It returns its best layer, or `rzf`'s
+answer if that is better. Further iterations apply the later half of the layers again, and past
+eight times the layers they are WMMSE steps. Under joint transmission it runs twice the layers by
+default, as `joint.py` describes.
 
 >>> import numpy as np, deepfp_jax as dfp
 >>> problem = dfp.Problem(np.diag([2.0, 1.0]).reshape(1, 1, 1, 2, 2), power=1.0, noise=1.0)

@@ -1,4 +1,4 @@
-"""The parts of a `deepfp-plus` layer that have no weights."""
+"""The parts of a `deepfp-plus` layer that have no trained weights."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -44,7 +44,11 @@ def solve(
     outside: Array,
     prices: Array | None = None,
 ) -> Solved:
-    """(11) with a stream's rows of B scaled by exp(inside) at home and exp(outside) elsewhere."""
+    """The update V = (eta I + L)^-1 Lambda of (11), with a learned emphasis on each stream in L.
+
+    A stream's row of B is scaled by exp(inside) at its own station, and by exp(outside) at the
+    others.
+    """
     cells, shares = len(point.beams), network.shares
     inside, outside = (subbands.repeated(x, shares) for x in (inside, outside))
     at_home = jnp.eye(cells, dtype=bool)[:, :, None, None]
@@ -77,7 +81,10 @@ def solve(
 
 
 def duplicate_handicap(network: Network) -> Array:
-    """Holds back all but one of a cell's identical users, whom no symmetric rule can separate."""
+    """A factor on each user's amplitude that holds back all but one of a cell's identical users.
+
+    A rule that treats users alike could never separate them.
+    """
     weights = updates.user_weights(network)
     rows = network.serving.reshape(*weights.shape, -1)
     products = linalg.row_gram(rows).real

@@ -14,11 +14,12 @@ _dense = functools.partial(nn.Dense, dot_general=lambda x, kernel, *_, **__: mat
 
 
 def bounded(x: Array, limit: float) -> Array:
+    """limit tanh(x / limit), which is near x for small x and never exceeds the limit."""
     return limit * jnp.tanh(x / limit)
 
 
 def pool(seen: Observation, values: Array) -> Array:
-    """The mean over each cell's streams, in which absent and silent ones do not count."""
+    """The mean over each cell's streams, each counted by its share of the cell's marginal rate."""
     return (seen.activity * values).sum((1, 2))
 
 

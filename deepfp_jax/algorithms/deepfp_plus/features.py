@@ -46,6 +46,11 @@ def log_feature(x: Array, low: float = 1e-4, high: float = 1e4) -> Array:
 
 
 def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
+    """The features of each stream at the current beams, and the graph of their interference.
+
+    They compare a stream's benefit, w SINR / (1 + SINR), with the cost of its power and of its
+    interference. At a stationary point the two are equal.
+    """
     cells, users, streams, tx = point.beams.shape
     shape = (cells, users, streams)
 
@@ -184,7 +189,10 @@ def crowding(seen: Observation, hat: Array, leverage: Array) -> Crowding:
 
 
 def of_targets(targets: Targets | None, seen: Observation) -> Array:
-    """All zero with no goal. The first is the change of log amplitude that would meet a target."""
+    """The features that say how far each user is from its target rates. With no goal they are zero.
+
+    The first is the change of log amplitude that would meet the target.
+    """
     if targets is None:
         return jnp.zeros((*seen.sinr.shape, 8), seen.sinr.dtype)
     to_floor, to_cap, proportional, max_min = (x[..., None] for x in targets)

@@ -1,9 +1,9 @@
-"""`deepfp-plus` under joint transmission, with the weights that it has for single cells.
+"""`deepfp-plus` under joint transmission, with the same trained weights as for single cells.
 
-With a price on each station's power, all budgets become one: sum_b price_b P_b <= 1. Antennas
-scaled by the roots of their prices then form one cell with an ordinary budget, in which a beam is
-zero outside its cluster. A layer steps in that cell. Afterwards the prices move, and each station
-that is over its budget is scaled down.
+With a Lagrange multiplier, or price, on each station's power, all budgets become one: sum_b price_b
+P_b <= 1. Antennas scaled by the roots of their prices then form one cell with an ordinary budget,
+in which a beam is zero outside its cluster. A layer takes its step in that cell. Afterwards the
+prices are updated, and each station that is over its budget is scaled down.
 """
 
 from collections.abc import Callable
@@ -25,6 +25,7 @@ _EVEN_SHARE = 0.01  # of the first prices, so that no station starts at zero
 
 
 def first_prices(network: Network, point: Point) -> Array:
+    """Each station's share of the clusters' closed-form multipliers. The prices sum to 1."""
     joint = cast(Clusters, network.clusters)
     shares = clusters.shared_equally(joint, inverses.closed_form_multiplier(network, point))
     shares = shares * linalg.reciprocal(shares.sum()) + _EVEN_SHARE / len(shares)
@@ -32,6 +33,7 @@ def first_prices(network: Network, point: Point) -> Array:
 
 
 def as_one_cell(network: Network, point: Point, prices: Array) -> tuple[Network, Point]:
+    """The equivalent single cell, with channels H / sqrt(price) and beams V sqrt(price)."""
     roots = _roots(network, prices)
     beams = _merged(budgets.per_antenna(point.beams, roots))
     serving = _merged(budgets.per_antenna(network.serving, 1 / roots))
@@ -50,6 +52,7 @@ def step(
     point: Point,
     memory: Memory,
 ) -> tuple[Beams, Memory]:
+    """Applies `layer` in the equivalent single cell, and then takes half a step on the prices."""
     prices, limits, joint = (
         cast(Array, memory.prices),
         cast(Array, network.antenna_power),

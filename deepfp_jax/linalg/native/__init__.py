@@ -1,1 +1,1 @@
-"""Generic CPU kernels in C++, each bound to a twin in JAX."""
+"""Generic CPU kernels in C++, each bound to a fallback in JAX."""

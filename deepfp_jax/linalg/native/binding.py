@@ -1,7 +1,8 @@
-"""Joins a kernel and its twin in one JAX primitive.
+"""Joins a kernel and its fallback, the same function in JAX, in one JAX primitive.
 
-The kernel runs in programs for this machine's CPU. The twin serves everything else: derivatives,
-other platforms, exported programs, and installs without kernels. It is traced only when needed.
+The kernel runs in programs for this machine's CPU. The fallback serves everything else:
+derivatives, other platforms, exported programs, and installs without kernels. It is traced only
+when needed.
 """
 
 import functools
@@ -24,7 +25,7 @@ Results = Sequence[tuple[tuple[int, ...], Any]]  # the shape and the type of eac
 
 def kernel(
     name: str,
-    twin: Callable[..., Sequence[Array]],
+    fallback: Callable[..., Sequence[Array]],
     results: Callable[..., Results],
     attributes: Callable[..., dict[str, Any]] = lambda *_, **__: {},
     broadcasts: bool = False,
@@ -33,7 +34,7 @@ def kernel(
 
     Args:
       name: of the handler in `handlers.cc`.
-      twin: the same function in JAX.
+      fallback: the same function in JAX.
       results: what it returns, for arrays of given shapes and types.
       attributes: what the handler needs beside the arrays.
       broadcasts: whether a leading axis of length 1 may stand for any length.
@@ -42,14 +43,14 @@ def kernel(
     primitive.multiple_results = True
 
     @full_precision
-    def precise_twin(*arrays: Array, **static: Any) -> list[Array]:
-        return list(twin(*arrays, **static))
+    def precise_fallback(*arrays: Array, **static: Any) -> list[Array]:
+        return list(fallback(*arrays, **static))
 
     def abstract(*arrays: Any, **static: Any) -> list[Any]:
         kinds = {_typed(array, (), np.float32) for array in arrays if not array.sharding.mesh.empty}
         if len(kinds) > 1 or any(any(array.sharding.spec) for array in arrays):
             # JAX's own rules then say how the results are spread over the devices.
-            return jax.make_jaxpr(functools.partial(precise_twin, **static))(*arrays).out_avals
+            return jax.make_jaxpr(functools.partial(precise_fallback, **static))(*arrays).out_avals
         like = kinds.pop() if kinds else arrays[0]
         return [_typed(like, *result) for result in results(*arrays, **static)]
 
@@ -61,35 +62,35 @@ def kernel(
         with jax.disable_jit(False):
             return compiled(tuple(static.items()))(*arrays)
 
-    lower_twin = mlir.lower_fun(precise_twin, multiple_results=True)
+    lower_fallback = mlir.lower_fun(precise_fallback, multiple_results=True)
 
     def lower_for_cpu(context: Any, *operands: Any, **static: Any) -> Any:
         arrays, devices = context.avals_in, _devices(context)
         served = all(array.dtype in _TYPES and array.size for array in arrays)
         if devices is None or not served or not (build := library.trusted().build):
-            return lower_twin(context, *operands, **static)
+            return lower_fallback(context, *operands, **static)
         call = jax.ffi.ffi_lowering(library.target(build, name))
         # With a device on each core, no thread is free to help.
         return call(context, *operands, may_share=devices == 1, **attributes(*arrays, **static))
 
-    def twin_of(chosen: list[int], arrays: tuple, static: dict[str, Any]) -> Callable:
+    def fallback_of(chosen: list[int], arrays: tuple, static: dict[str, Any]) -> Callable:
         """With all but the chosen arrays held fixed, so that they cost no derivative."""
 
         def partly(*values: Array) -> list[Array]:
             given = dict(zip(chosen, values, strict=True))
-            return precise_twin(*(given.get(n, x) for n, x in enumerate(arrays)), **static)
+            return precise_fallback(*(given.get(n, x) for n, x in enumerate(arrays)), **static)
 
         return partly
 
     def differentiate(primals: tuple, tangents: tuple, **static: Any) -> tuple:
         moving = [n for n, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
         at, along = ([each[n] for n in moving] for each in (primals, tangents))
-        return jax.jvp(twin_of(moving, primals, static), at, along)
+        return jax.jvp(fallback_of(moving, primals, static), at, along)
 
     def transpose(cotangents: list, *arrays: Any, **static: Any) -> list:
         """For a product of a tangent, in some custom derivative."""
         (linear,) = (n for n, x in enumerate(arrays) if ad.is_undefined_primal(x))
-        back = jax.linear_transpose(twin_of([linear], arrays, static), arrays[linear].aval)
+        back = jax.linear_transpose(fallback_of([linear], arrays, static), arrays[linear].aval)
         (found,) = back([ad.instantiate_zeros(x) for x in cotangents])
         return [found if n == linear else None for n in range(len(arrays))]
 
@@ -104,7 +105,7 @@ def kernel(
 
     primitive.def_abstract_eval(abstract)
     primitive.def_impl(eagerly)
-    mlir.register_lowering(primitive, lower_twin)
+    mlir.register_lowering(primitive, lower_fallback)
     mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
     ad.primitive_jvps[primitive] = differentiate
     ad.primitive_transposes[primitive] = transpose

@@ -22,7 +22,7 @@ _REINSTALL = "install deepfp-jax again with a C++17 compiler at hand"
 
 
 class Choice(NamedTuple):
-    build: str | None  # None for the twins
+    build: str | None  # None for the fallbacks
     reason: str = ""
 
 
@@ -82,9 +82,9 @@ def trusted() -> Choice:
 
 def describe() -> str:
     if (backend := jax.default_backend()) != "cpu":
-        return f"JAX twins (on {backend})"
+        return f"JAX fallbacks (on {backend})"
     build, reason = trusted()
-    return f"native kernels ({build})" if build else f"JAX twins ({reason})"
+    return f"native kernels ({build})" if build else f"JAX fallbacks ({reason})"
 
 
 @full_precision
@@ -99,5 +99,5 @@ def _try(build: str) -> None:
 def _failed(error: BaseException) -> Choice:
     cause = (str(error) or type(error).__name__).splitlines()[0]
     reason = f"the kernels failed: {cause}; {_REINSTALL}, or set {VARIABLE}=off"
-    warn(f"using the slower JAX twins, since {reason}")
+    warn(f"using the slower JAX fallbacks, since {reason}")
     return Choice(None, reason)

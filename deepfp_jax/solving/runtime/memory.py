@@ -1,5 +1,6 @@
 """Refuses work that cannot fit in memory, before it starts."""
 
+import gc
 import math
 
 import jax
@@ -28,8 +29,15 @@ def surely_fits(least: int) -> bool:
     return least <= _WORTH_CHECKING or least * _AMPLE < free_bytes()
 
 
+def release(least: float = math.inf) -> None:
+    """jaxlib keeps the arrays that it was given until Python's next collection, however small."""
+    if least > _WORTH_CHECKING:
+        gc.collect(0)
+
+
 def free_bytes() -> float:
     """CPU devices share this; a GPU has it to itself."""
+    release()
     if jax.default_backend() == "cpu":
         return machine.free_memory()
     stats = [device.memory_stats() or {} for device in jax.local_devices()]

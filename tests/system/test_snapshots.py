@@ -1,0 +1,108 @@
+"""A snapshot stops holding whenever something that a function can reach has changed."""
+
+import math
+import sys
+import types
+
+import numpy as np
+import pytest
+
+from deepfp_jax.system import snapshots
+from deepfp_jax.system.snapshots import Snapshot
+
+HELPER = """
+SCALE = 1.0
+def scaled(x, by=2, *, then=3): return SCALE * x * by * then
+"""
+METHOD = """
+import functools, math, os, types
+import numpy as np
+import helper
+from helper import scaled
+
+TABLE, LIST, ARRAY = {"a": [1]}, [1], np.ones(3)
+OPTIONS, UNUSED = types.SimpleNamespace(gain=1), 0
+class Base:
+    def size(self): return 1
+class Rule(Base):
+    __slots__ = ("slot",)
+    factor = 1
+RULE = Rule()
+RULE.slot = RULE.own = 1
+def counter(count=0):
+    def read(): return count
+    return read
+READ, BOUND = counter(), functools.partial(scaled, by=1)
+@functools.cache
+def cached(): return CACHED
+CACHED = 1
+
+def step():
+    import late
+    math.log, os.environ, helper.SCALE, late.VALUE
+    return TABLE, LIST, ARRAY, OPTIONS, RULE, READ, BOUND, cached
+"""
+CHANGES = [
+    "helper.SCALE = 2.0",
+    "helper.scaled.__code__ = (lambda x, by, *, then: x).__code__",
+    "helper.scaled.__defaults__ = (4,)",
+    "helper.scaled.__kwdefaults__['then'] = 4",
+    "del helper.SCALE",
+    "sys.modules['late'].VALUE = 2",
+    "del sys.modules['helper']",
+    "TABLE['a'].append(2)",
+    "TABLE['b'] = 1",
+    "LIST[0] = 2",
+    "ARRAY[1] = 2",
+    "ARRAY = np.zeros(3)",
+    "OPTIONS.gain = 2",
+    "Rule.factor = 2",
+    "Rule.size = lambda self: 2",
+    "Base.size = lambda self: 2",
+    "RULE.slot = 2",
+    "RULE.own = 2",
+    "READ.__closure__[0].cell_contents = 1",
+    "BOUND.keywords['by'] = 2",
+    "CACHED = 2",
+    "monkeypatch.setattr(math, 'log', math.log2)",
+    "monkeypatch.setenv('DEEPFP_TEST_GAIN', '2')",
+]
+
+
+@pytest.fixture
+def names(monkeypatch):
+    """Those of a method that was typed into a notebook."""
+    for name, code in (("helper", HELPER), ("late", "VALUE = 1")):
+        monkeypatch.setitem(sys.modules, name, types.ModuleType(name))
+        exec(code, vars(sys.modules[name]))
+    exec(METHOD, found := {"sys": sys, "monkeypatch": monkeypatch})
+    return found
+
+
+def snapshot_of(*roots):
+    snapshot = Snapshot(ignores=lambda name: False)
+    snapshot.add(*roots)
+    return snapshot
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_it_sees(names, change):
+    snapshot, helper = snapshot_of(names["step"]), sys.modules["helper"]
+    assert snapshot.holds()
+    exec(change, names)
+    assert not snapshot.holds()
+    sys.modules["helper"] = helper
+
+
+def test_it_holds_through_calls_and_changes_out_of_reach_and_after_a_patch_is_undone(names):
+    snapshot = snapshot_of(names["step"])
+    names["step"](), names["cached"](), np.zeros(1), math.sqrt(2)
+    exec("UNUSED = 1; another = 2; helper.SCALE = 2.0; helper.SCALE = 1.0", names)
+    assert snapshot.holds()
+    assert {"helper", "late"} <= snapshot.homes
+
+
+def test_it_never_holds_if_there_was_too_much_to_follow(monkeypatch):
+    monkeypatch.setattr(snapshots, "_MOST_OBJECTS", 10)
+    assert snapshot_of([[n] for n in range(3)]).holds()
+    assert not snapshot_of([[n] for n in range(30)]).holds()

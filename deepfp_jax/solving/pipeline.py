@@ -67,5 +67,5 @@ def _traced(function: OfOne, scale_back: ScaleBack, precision: str | None, *argu
         batch = Batch(problem, given, jnp)
         return scale_back(batch, running.traced(function, shared, batch, precision))
 
-    with programs.using(function, precision, arguments, lambda _: jax.jit(whole)) as program:
+    with programs.using(function, precision, arguments, lambda _: jax.jit(whole)) as (program, _):
         return program(*arguments)

@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -88,8 +89,13 @@ class Work:
                     loaded = self.load(chunk if len(chunk) == size else np.resize(chunk, size))
                     if not self._jit_places(mesh):
                         loaded = placing.place_instances(loaded, mesh)
-                    program = program or stack.enter_context(self._program(mesh, shared, loaded))
-                    pending.append((chunk, program.start(shared, loaded)))
+                    start = operator.methodcaller("start", shared, loaded)
+                    if program is None:
+                        using = self._program(mesh, shared, loaded, start)
+                        program, wait = stack.enter_context(using)
+                    else:
+                        wait = start(program)
+                    pending.append((chunk, wait))
                 if len(pending) >= in_flight or not len(chunk):
                     done, wait = pending.popleft()
                     collect(done, wait())
@@ -124,7 +130,7 @@ class Work:
         """It compiles for shapes alone, so that no array outlives a refusal."""
         where = None if self._jit_places(mesh) else placing.sharding_on(mesh, sharded=True)
         chunk = jax.tree.map(lambda x: x.update(shape=(size, *x.shape[1:]), sharding=where), shapes)
-        with self._program(mesh, shared := self._shared_on(mesh), chunk) as program:
+        with self._program(mesh, shared := self._shared_on(mesh), chunk) as (program, _):
             return memory.on_all_devices(mesh, program.bytes_needed(shared, chunk))
 
     def _jit_places(self, mesh: Mesh) -> bool:
@@ -135,8 +141,8 @@ class Work:
         return self.shared if self._jit_places(mesh) else placing.place_shared(self.shared, mesh)
 
     def _program(
-        self, mesh: Mesh, shared: Shared, chunk: Instance
-    ) -> contextlib.AbstractContextManager[compiling.Program]:
+        self, mesh: Mesh, shared: Shared, chunk: Instance, *start: Callable
+    ) -> contextlib.AbstractContextManager[tuple[compiling.Program, Callable]]:
         settings, loads = (mesh, self.entries, shared.tol is not None), compiling.loads_programs()
 
         def build(outdated: compiling.Program | None) -> compiling.Program:
@@ -150,4 +156,4 @@ class Work:
 
         # The shapes of shipped parameters follow from the plan.
         varying = shared._replace(params=None) if models.is_shipped(self.shared.params) else shared
-        return programs.using(self.function, (settings, loads), (varying, chunk), build)
+        return programs.using(self.function, (settings, loads), (varying, chunk), build, *start)

@@ -24,19 +24,26 @@ _lock = threading.Lock()
 
 @contextlib.contextmanager
 def using(
-    function: Hashable, settings: Hashable, arguments: object, build: Callable[[Any], Any]
-) -> Iterator[Any]:
+    function: Hashable,
+    settings: Hashable,
+    arguments: object,
+    build: Callable[[Any], Any],
+    start: Callable[[Any], Any] = lambda program: None,
+) -> Iterator[tuple[Any, Any]]:
     """The program of `function` as its code is now, for these settings and shapes of arguments.
 
-    `build` gets the program that was made of earlier code, or None.
+    `build` gets the program that was made of earlier code, or None. The program is yielded with
+    the result of `start`, which may set it to work: the devices then run while the code is checked.
     """
     leaves, structure = jax.tree.flatten(arguments)
     key = (function, settings, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
     program, code = _programs.get(key, (None, None))
+    started = code and start(program)
     if code is None or not code.holds():
         _drop_outdated()
         program, code = build(program), None  # Outside the lock, so that other threads go on.
-    yield program
+        started = start(program)
+    yield program, started
     # A jitted program is traced, and its modules are imported, only when it is first called.
     code = code or watching.snapshot(function, getattr(function, "modules", ()))
     with _lock:

@@ -14,7 +14,6 @@ import deepfp_jax as dfp
 from benchmarks import command, shares
 from benchmarks.problems import sionna_problems
 from deepfp_jax.evaluation import tables
-from deepfp_jax.evaluation.timing import race
 from deepfp_jax.scenarios.draws import Split
 from deepfp_jax.scenarios.estimates import Estimator
 from deepfp_jax.sources.base import Case, Source
@@ -83,13 +82,9 @@ def main(file: Path, /, out: Path = Path("results/benchmarks")) -> None:
     dfp.use_all_cores()
     rows, costs = [], {}
     for name, case in cases(file):
-        wmmse = shares.call(case, "wmmse", precision="double")
-        yardstick = shares.scores(case, wmmse())
-        row = {"Condition": name} | shares.row(case, yardstick)
-        times = race({"wmmse": wmmse, "ours": shares.call(case, "deepfp-plus")}, 1, compiled=True)
-        rows.append(row | {"Times faster": f"{times['wmmse'] / times['ours']:.0f}"})
+        rows.append({"Condition": name} | shares.row(case))
         if name != "None":
-            costs[name] = tables.share(ignoring(case), yardstick)
+            costs[name] = tables.share(ignoring(case), shares.wmmse_from(case, "mrt", 100))
         terminal.say(f"{rows[-1]}; ignored: {costs.get(name)}")
     plot(costs, out / "ignoring-conditions.png")
     terminal.show(tables.markdown(rows))

@@ -1,4 +1,4 @@
-"""Joint transmission on cell-free networks: rates and times against WMMSE-100, and growth."""
+"""Joint transmission on cell-free networks: rates and times against WMMSE, and growth."""
 
 import functools
 from typing import Any
@@ -17,12 +17,9 @@ from deepfp_jax.sources.simulated import ScenarioSource
 NETWORKS: tuple[tuple[int, int, int, int | None], ...] = (
     (100, 40, 4, 4),
     (100, 40, 4, None),
-    (100, 40, 1, 4),
     (100, 40, 1, None),
     (49, 20, 2, 16),
-    (16, 8, 4, 4),
     (16, 8, 1, 4),
-    (16, 8, 4, None),
 )
 _DROPS = 16
 
@@ -40,15 +37,17 @@ def cell_free(rounds: int) -> dict[str, Any]:
         calls = {
             name: functools.partial(dfp.solve, problem, name) for name in ("wmmse", "deepfp-plus")
         }
-        yardstick, found = (np.asarray(call().wsr) for call in calls.values())
+        _, found = (np.asarray(call().wsr) for call in calls.values())
+        start, yardstick = shares.strongest(shares.plain(problem))
         times = race(calls, max(rounds // 5, 1), compiled=True)
         row = {
+            "rival_start": start,
             "deepfp-plus": shares.percent(found, yardstick),
-            "worst": round(float(100 * (found / yardstick).min()), 1),
+            "worst": shares.worst(found, yardstick),
             "ms_per_problem": round(1e3 * times["deepfp-plus"] / _DROPS, 2),
             "times_faster": round(times["wmmse"] / times["deepfp-plus"], 1),
         }
-        for name in ("rzf", "rzf-local", "mrt"):
+        for name in ("zf-greedy", "rzf", "rzf-local"):
             row[name] = shares.percent(np.asarray(dfp.solve(problem, name).wsr), yardstick)
         report["{} points, {} users, {} antennas, cluster {}".format(*network)] = row
     return report

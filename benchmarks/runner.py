@@ -1,7 +1,7 @@
 """One side of a race. It uses only public names, so that it runs on any commit of the package.
 
-`runner.py FILE` solves once, as a user's script would. `runner.py FILE serve` answers each line
-`METHOD COUNT SECONDS` with the median time of a solve, and every problem's weighted sum rate.
+`runner.py FILE` solves once, as a user's script would. Without a file it answers each line
+`[FILE, METHOD, COUNT, SECONDS]` with the median time of a solve, and each weighted sum rate.
 """
 
 import json
@@ -13,21 +13,17 @@ import numpy as np
 import deepfp_jax as dfp
 
 
-def main(file: str, serves: bool) -> None:
-    stored = dict(np.load(file))
+def problems(file: str, count: int) -> dfp.Problem:
+    stored = np.load(file)
+    return dfp.Problem(stored["channels"][:count], stored["power"], stored["noise"])
 
-    def problems(count: int) -> dfp.Problem:
-        return dfp.Problem(stored["channels"][:count], stored["power"], stored["noise"])
 
-    if not serves:
-        dfp.solve(problems(1))
-        return
+def serve() -> None:
     dfp.use_all_cores()
-    for line in sys.stdin:
-        method, count, seconds = line.split()
-        problem = problems(int(count))
+    for file, method, count, seconds in map(json.loads, sys.stdin):
+        problem = problems(file, count)
         times: list[float] = []
-        while not times or sum(times) < float(seconds):
+        while not times or sum(times) < seconds:
             begin = time.perf_counter()
             solution = dfp.solve(problem, method)
             times.append(time.perf_counter() - begin)
@@ -35,4 +31,7 @@ def main(file: str, serves: bool) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], serves=len(sys.argv) > 2)
+    if len(sys.argv) > 1:
+        dfp.solve(problems(sys.argv[1], 1))
+    else:
+        serve()

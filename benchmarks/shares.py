@@ -1,9 +1,10 @@
-"""`deepfp-plus` and its untrained step as shares of a yardstick, on the same problems."""
+"""`deepfp-plus` as a share of the strongest rival, on the same problems."""
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +17,23 @@ from deepfp_jax.sources.base import Case
 _PROBE_ITERATIONS = 16
 
 
+class Rival(NamedTuple):
+    start: str
+    scores: np.ndarray
+
+
+def plain(problem: dfp.Problem, **goal: Any) -> Case:
+    return Case(problem, problem, goal)
+
+
 def call(case: Case, method: str, **options: Any) -> Callable[[], dfp.Solution]:
     return functools.partial(dfp.solve, case.known, method, **case.goal, **options)
 
 
 def scores(case: Case, solution: dfp.Solution) -> np.ndarray:
     """The objective of each problem, on the true channels."""
+    if case.known is case.true and not case.goal:
+        return scoring.per_draw(case.true, np.asarray(solution.wsr))
     return scoring.on_true_channels(case, solution)[1].utility
 
 
@@ -29,22 +41,42 @@ def percent(values: np.ndarray, yardstick: np.ndarray) -> str:
     return tables.with_error(*tables.share(values, yardstick), digits=1)
 
 
-def row(case: Case, yardstick: np.ndarray, **options: Any) -> dict[str, str]:
-    """`options` go to `deepfp-plus`. `wmmse-sc` gets its time, rounded up, and its best iterate."""
-    ours = call(case, "deepfp-plus", **options)
-    alike = {name: value for name, value in options.items() if name != "iterations"}
-    probe = call(case, "wmmse-sc", iterations=_PROBE_ITERATIONS, **alike)
+def worst(values: np.ndarray, yardstick: np.ndarray) -> str:
+    return f"{100 * (values / yardstick).min():.1f}"
+
+
+def wmmse_from(case: Case, start: str, iterations: int, streams: int | None = None) -> np.ndarray:
+    """The scores of double-precision WMMSE from the beams of the closed-form method `start`."""
+    init = dfp.solve(case.known, start, streams, precision="double").beamformers
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "init has a zero beam")  # Selection leaves users out.
+        found = call(case, "wmmse", init=init, iterations=iterations, precision="double")()
+    return scores(case, found)
+
+
+def strongest(case: Case, iterations: int = 100, streams: int | None = None) -> Rival:
+    """WMMSE from the start that gives it the highest mean on these problems."""
+    starts = ("mrt", "rzf" if case.known.is_joint else "rzf-multicell", "zf-greedy")
+    rivals = [Rival(start, wmmse_from(case, start, iterations, streams)) for start in starts]
+    return max(rivals, key=lambda rival: rival.scores.mean())
+
+
+def row(case: Case, iterations: int = 100, streams: int | None = None) -> dict[str, Any]:
+    """Against `strongest`. `wmmse-sc` gets our time, rounded up, and its best iterate."""
+    start, yardstick = strongest(case, iterations, streams)
+    ours = call(case, "deepfp-plus", streams=streams)
+    probe = call(case, "wmmse-sc", iterations=_PROBE_ITERATIONS, streams=streams)
     times = race({"ours": ours, "probe": probe}, rounds=2)
     steps = math.ceil(_PROBE_ITERATIONS * times["ours"] / times["probe"])
-    base = call(case, "wmmse-sc", iterations=steps, trace=True, **alike)()
+    base = call(case, "wmmse-sc", iterations=steps, trace=True, streams=streams)()
     untrained = scores(case, base)
     if case.known is case.true and not case.goal:  # Under a goal it keeps its best by itself.
         untrained = scoring.per_draw(case.true, np.asarray(base.trace).max(-1))
     found = scores(case, ours())
     return {
-        "deepfp-plus %": percent(found, yardstick),
-        "Worst": f"{100 * (found / yardstick).min():.1f}",
-        "Under 95%": f"{(found < 0.95 * yardstick).sum()} of {len(found)}",
-        "wmmse-sc % (iterations)": f"{percent(untrained, yardstick)} ({steps})",
-        "Its worst": f"{100 * (untrained / yardstick).min():.1f}",
+        "Draws": len(found),
+        "Rival's start": f"`{start}`",
+        "`deepfp-plus` %": percent(found, yardstick),
+        "Worst draw %": worst(found, yardstick),
+        "`wmmse-sc` %": percent(untrained, yardstick),
     }

@@ -86,8 +86,9 @@ def test_a_plus_model_v1_gives_the_answers_that_it_gave():
 def test_a_plus_model_v2_gives_the_answers_that_it_gave():
     problem = dfp.load_channels(FIXTURES / "channels-v1.npz", noise=1e-10).problem
     found = dfp.solve(problem, model=FIXTURES / "plus-model-v2.npz", iterations=4)
-    stored = np.load(FIXTURES / "plus-answer-v2.npz")
-    np.testing.assert_allclose(found.beamformers, stored["beamformers"], atol=1e-3)
+    stored = np.load(FIXTURES / "plus-answer-v2.npz")["beamformers"]
+    is_idle = dfp.rates(problem, stored)[..., None, None] < 0.01  # Such a stream is exactly zero.
+    np.testing.assert_allclose(found.beamformers, np.where(is_idle, 0, stored), atol=1e-3)
 
 
 @pytest.mark.slow
@@ -178,6 +179,14 @@ def test_channels_and_results_v3_agree():
         for name in ("beamformers", "rates"):
             in_order = channels.in_file_order(getattr(found, name))
             np.testing.assert_allclose(in_order, result[name], atol=1e-3)
+
+
+def test_a_result_v4_keeps_its_cap_on_the_streams():
+    result = np.load(FIXTURES / "result-v4.npz")
+    assert result["format_version"] == 4
+    problem = dfp.load_channels(FIXTURES / "channels-v1.npz").problem
+    found = dfp.solve(problem, "zf-greedy", max_streams=result["max_streams"])
+    np.testing.assert_allclose(found.beamformers, result["beamformers"], atol=1e-3)
 
 
 @pytest.mark.parametrize("run", sorted(path.name for path in FIXTURES.glob("*run-v*")))

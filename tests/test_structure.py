@@ -14,7 +14,7 @@ ORDERS = {
     "deepfp_jax": """errors solution system linalg inputs problem conditions objectives core
         algorithms iteration solving scenarios files sources training evaluation sionna cli
         __init__ __main__""",
-    "deepfp_jax.iteration": "__init__ instance loops stepping driver",
+    "deepfp_jax.iteration": "__init__ instance loops stepping starting runs driver",
     "deepfp_jax.solving": """__init__ runtime checking planning padding arranging scaling running
         scaling_back pipeline api""",
     "deepfp_jax.solving.runtime": "__init__ programs memory compiling placing chunks",

@@ -105,6 +105,8 @@ class Method:
       pads: users with no channel, weight or beam change nobody's answer. `solve` then adds such
         users, so that a few programs serve every count.
       fallback: gives beams for a stream count, which are the answer unless an iterate beats them.
+      selects: it chooses whom to serve. A crowded network gets further runs, from the streams of
+        `core.selection`. Streams that are off in `init` may come back, and idle ones end at zero.
     """
 
     step: Step | None
@@ -120,6 +122,7 @@ class Method:
     earlier: tuple[tuple[str, "Method"], ...] = ()
     pads: bool = False
     fallback: Fallback | None = None
+    selects: bool = False
 
     def with_features(self, features: str | None) -> "Method":
         return next((method for name, method in self.earlier if name == features), self)

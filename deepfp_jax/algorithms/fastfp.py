@@ -50,8 +50,8 @@ def step(
     return updates.gradient_step(point.beams, direction, size, network.antenna_power), None
 
 
-METHOD = Method(step, serves=conditions.ALL, pads=True)
+METHOD = Method(step, serves=(*conditions.ALL, conditions.MAX_STREAMS), pads=True)
 BOUNDS = {
     "eigenvalue": METHOD,
-    "frobenius": Method(partial(step, bound=frobenius_norm), serves=conditions.ALL, pads=True),
+    "frobenius": Method(partial(step, bound=frobenius_norm), serves=METHOD.serves, pads=True),
 }

@@ -26,6 +26,8 @@ TABLE = {
     "zf": "deepfp_jax.algorithms.zf",
     "rzf": "deepfp_jax.algorithms.rzf",
     "rzf-local": "deepfp_jax.algorithms.rzf_local",
+    "rzf-multicell": "deepfp_jax.algorithms.rzf_multicell",
+    "zf-greedy": "deepfp_jax.algorithms.zf_greedy",
 }
 _ALIASES = {"fp": "wmmse"}
 

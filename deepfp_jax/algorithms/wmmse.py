@@ -39,5 +39,9 @@ def step(network: Network, point: Point, last: Array | None) -> tuple[Beams, Arr
 
 
 METHOD = Method(
-    step, init, single_max_gain=3e4, serves=(*conditions.ALL, conditions.JOINT), pads=True
+    step,
+    init,
+    single_max_gain=3e4,
+    serves=(*conditions.ALL, conditions.JOINT, conditions.MAX_STREAMS),
+    pads=True,
 )

@@ -31,4 +31,6 @@ def step(network: Network, point: Point, prices: Array | None) -> tuple[Beams, A
     return updates.fill_power(updates.rows_to_lambda(network, point, rows)), None
 
 
-METHOD = Method(step, dual_ascent.first_prices, serves=conditions.ALL, pads=True)
+METHOD = Method(
+    step, dual_ascent.first_prices, serves=(*conditions.ALL, conditions.MAX_STREAMS), pads=True
+)

@@ -52,7 +52,7 @@ class Command:
     """The result, .npz or .mat. Without it only the summary is printed."""
     method: str = registry.DEFAULT_METHOD
     """deepfp-plus, deepfp, wmmse, wmmse-sc, rwmmse, fastfp, fastfp-momentum, fastfp-dnn, iaidnn,
-    gcn-wmmse, mrt, zf, rzf or rzf-local."""
+    gcn-wmmse, mrt, zf, rzf, rzf-local, rzf-multicell or zf-greedy."""
     seed: int = 0
     """Seeds the random starts."""
     receivers: bool = False

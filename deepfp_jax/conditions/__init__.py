@@ -8,3 +8,4 @@ OF_GOAL = ("objective", "min_rate", "max_rate")
 ALL = OF_PROBLEM + OF_GOAL  # It never grows, since method files claim to serve it.
 # Apart from `ALL`, since it changes what a budget is: a method must name it to get it.
 JOINT = "served_by"
+MAX_STREAMS = "max_streams"  # A step serves it if a stream that is zero stays zero.

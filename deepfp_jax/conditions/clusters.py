@@ -23,6 +23,12 @@ class Clusters(NamedTuple):
     def tx(self) -> int:
         return self.live.shape[1] // self.stations.shape[1]
 
+    @property
+    def portions(self) -> Array:
+        """`[cell, bs]`: each station's share of the antennas of each cluster."""
+        members = self.members.sum(1)
+        return members / jnp.maximum(members.sum(-1, keepdims=True), 1)
+
 
 def make(stations: Array, limits: Array, tx: int) -> Clusters:
     """Builds the clusters of these `stations`. An antenna with a limit of zero is not live."""

@@ -13,7 +13,7 @@ from jax import Array
 from deepfp_jax import linalg
 from deepfp_jax.conditions import budgets, clusters, subbands
 from deepfp_jax.conditions.clusters import Clusters
-from deepfp_jax.core import inverses, starts
+from deepfp_jax.core import greedy_zf, inverses, starts
 from deepfp_jax.core.updates import Beams, Network
 from deepfp_jax.linalg import energy, scaled, unit
 from deepfp_jax.problem import amplitude
@@ -71,6 +71,7 @@ FROM_CHANNELS: dict[str, Callable[[Network, int], Beams]] = {
     "rzf": centralised_rzf,
     "rzf-modes": centralised_rzf,
     "rzf-local": local_rzf,
+    "zf-greedy": lambda network, streams: fill(network, greedy_zf.precoder(network, streams)),
 }
 
 

@@ -6,47 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from deepfp_jax import linalg
 from deepfp_jax.conditions import subbands
-from deepfp_jax.core import inverses, updates
+from deepfp_jax.core import greedy_zf, inverses, multicell_rzf, updates
+from deepfp_jax.core.modes import strongest_modes
 from deepfp_jax.core.updates import PER_USER, Beams, Network
-from deepfp_jax.linalg import adjoint, energy, scaled, unit
+from deepfp_jax.linalg import energy, scaled, unit
 
-_SQUARINGS = 14
-# A mode this far below a user's whole channel is rounding noise, in single precision.
-_ABSENT_MODE = 1e-11
 _UNFAVOURED = 0.002  # in amplitude; from 0.02, the learned layers bring most users back
-
-
-def strongest_modes(network: Network, streams: int) -> Beams:
-    """The rows sigma v^H of the strongest singular pairs of each user's serving channel.
-
-    Rows past the channel's rank are zero. They are found by repeated squaring with deflation, which
-    unlike an SVD has a gradient at repeated singular values.
-    """
-    channels = subbands.stacked(network.serving, network.shares)
-    total = energy(channels, PER_USER, keepdims=True)
-    tall = network.shares is not None and channels.shape[-2] > channels.shape[-1]
-
-    def square(_: int, matrix: Array) -> Array:
-        trace = jnp.trace(matrix.real, axis1=-2, axis2=-1)
-        matrix = scaled(matrix, linalg.reciprocal(trace)[..., None, None])
-        return linalg.matmul(matrix, matrix)
-
-    def peel(rest: Array, _: None) -> tuple[Array, Array]:
-        projector = lax.fori_loop(
-            0, _SQUARINGS, square, linalg.gram(rest) if tall else linalg.row_gram(rest)
-        )
-        largest = jnp.diagonal(projector.real, axis1=-2, axis2=-1).argmax(-1)
-        left = unit(jnp.take_along_axis(projector, largest[..., None, None], axis=-2), -1)
-        if tall:  # That was the right vector, found so that the cost is linear in the subband.
-            left = unit(linalg.times_adjoint(left, rest), -1)
-        mode = linalg.matmul(left, rest)
-        present = energy(mode, -1, keepdims=True) > _ABSENT_MODE
-        return jnp.where(present, rest - adjoint(left) * mode, 0), jnp.where(present, mode, 0)
-
-    _, modes = lax.scan(peel, unit(channels, PER_USER), length=streams)
-    return scaled(jnp.moveaxis(modes[..., 0, :], 0, -2), total * linalg.inverse_sqrt(total))
 
 
 def equal_power(directions: Beams) -> Beams:
@@ -98,6 +64,8 @@ FROM_CHANNELS: dict[str, Callable[[Network, int], Beams]] = {
     "rzf": regularised_zero_forcing,
     "rzf-local": regularised_zero_forcing,
     "rzf-modes": regularised_modes,
+    "rzf-multicell": multicell_rzf.precoder,
+    "zf-greedy": greedy_zf.precoder,
 }
 
 
@@ -109,15 +77,18 @@ def favouring(network: Network, beams: Beams, key: Array, present: Array | None 
     gains = subbands.mean(energy(network.serving, PER_USER), network.shares)
     worth = lax.stop_gradient(updates.user_weights(network) * jnp.log1p(gains))
     count_key, order_key = jax.random.split(key)
-    luck = _as_without_padding(
-        jax.random.exponential(order_key, worth.shape, jnp.float32), present, 1
-    )
-    rank = jnp.argsort(jnp.argsort(-(worth**2 / luck).ravel())).reshape(worth.shape)
+    odds = worth**2 / luck(order_key, worth.shape, present)
+    rank = jnp.argsort(jnp.argsort(-odds.ravel())).reshape(worth.shape)
     count = (worth > 0).sum() ** jax.random.uniform(count_key, dtype=jnp.float32)
     amplitudes = jnp.where(rank < count, 1, _UNFAVOURED).astype(gains.dtype)[..., None, None]
     if network.clusters is not None:
         return scaled(beams, amplitudes)
     return scaled(updates.fill_power(scaled(beams, amplitudes)), amplitudes.max(1, keepdims=True))
+
+
+def luck(key: Array, shape: tuple[int, ...], present: Array | None) -> Array:
+    """An exponential draw for each user `[cell, user]`."""
+    return _as_without_padding(jax.random.exponential(key, shape, jnp.float32), present, 1)
 
 
 def _as_without_padding(draw: Array, present: Array | None, fill: float) -> Array:

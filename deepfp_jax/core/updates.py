@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from deepfp_jax import linalg
 from deepfp_jax.conditions import budgets, clusters, estimates, subbands
@@ -178,20 +178,26 @@ def l_factor(network: Network, point: Point, emphasis: Array | None = None) -> F
     cells, tx = len(network.channels), network.channels.shape[-1]
     sizes = amplitude(network.weights, jnp)[..., None]
     sizes = sizes if emphasis is None else sizes * emphasis
-    stations = "" if emphasis is None else "bs"
-    rows = contract(
+    return through(network, scaled(point.combiners, sizes[..., None])).reshape(cells, -1, tx)
+
+
+def through(
+    network: Network, combiners: Complex[Array, "*bs cell receiver stream rx"]
+) -> Complex[Array, "bs cell receiver stream tx"]:
+    """The channel u^H H from each station to each stream, through the receivers u^H."""
+    stations = "bs" if combiners.ndim == 5 else ""
+    return contract(
         f"{stations} cell receiver stream rx, cell receiver bs rx tx -> bs cell receiver stream tx",
-        scaled(point.combiners, sizes[..., None]),
+        combiners,
         network.channels,
     )
-    return rows.reshape(cells, -1, tx)
 
 
-def own_rows(factor: Complex[Array, "cell all_streams n"]) -> Complex[Array, "cell own n"]:
+def own_rows(factor: Inexact[Array, "cell all_streams *n"]) -> Inexact[Array, "cell own *n"]:
     """Of each station's B, the rows of the streams that the station sends itself."""
     cells = factor.shape[0]
     cell = jnp.arange(cells)
-    return factor.reshape(cells, cells, -1, factor.shape[-1])[cell, cell]
+    return factor.reshape(cells, cells, -1, *factor.shape[2:])[cell, cell]
 
 
 def shifted(network: Network, point: Point, values: Float[Array, "bs"]) -> Float[Array, "bs"]:

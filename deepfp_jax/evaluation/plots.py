@@ -13,6 +13,7 @@ RATE = "Sum rate (bit/s/Hz)"
 _COLOURS = (
     "#0072b2", "#d62728", "#e69f00", "#8c564b", "#bcbd22", "#000000", "#009e73",
     "#17becf", "#e377c2", "#9467bd", "#7f7f7f", "#aec7e8", "#f7b6d2", "#98df8a",
+    "#393b79", "#ff7f0e",
 )  # fmt: skip
 
 

@@ -40,6 +40,8 @@ def as_field(name: str, given: ArrayLike, like: str = "") -> Values:
         bound = "above zero" if name == "noise" else "zero or more"
         wanted = ", ".join(filter(None, (bound, field.unit)))
         raise InputError(f"{name} holds {values.min():g}; give values {wanted}")
+    if name == "max_streams" and (parts := values[values != np.floor(values)]).size:
+        raise InputError(f"{name} holds {parts[0]:g}; give whole numbers")
     return values
 
 

@@ -88,6 +88,16 @@ FIELDS = {
         absent=np.inf,
         of_goal=True,
     ),
+    "max_streams": Field(
+        "bs",
+        "as whole numbers",
+        "The most streams that a station may send: one number, or one per station.",
+        absent=np.inf,
+        of_goal=True,
+        version=4,
+    ),
+    # The most streams of each user. The Sionna blocks set it, for a method that selects streams.
+    "ranks": Field("cell user", of_goal=True),
 }
 REQUIRED = ("power", "noise", "weights")  # Every problem has these. The others are conditions.
 

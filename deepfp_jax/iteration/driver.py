@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -13,17 +14,20 @@ from jax import Array, lax
 from deepfp_jax import linalg
 from deepfp_jax.algorithms.base import Architecture, History, Init, Method, Params, Step
 from deepfp_jax.conditions import clusters
-from deepfp_jax.core import joint_starts, starts, updates
+from deepfp_jax.core import active_streams, starts, updates
 from deepfp_jax.core.updates import Beams, Network
-from deepfp_jax.iteration import loops, stepping
+from deepfp_jax.iteration import loops, runs, starting, stepping
 from deepfp_jax.iteration.instance import Instance, Shared
-from deepfp_jax.iteration.stepping import State
+from deepfp_jax.iteration.runs import Outcome
+from deepfp_jax.iteration.stepping import Kept, State
 from deepfp_jax.objectives import sum_rate
 from deepfp_jax.objectives.base import Goal, Objective, merit, under_floor
 from deepfp_jax.solution import Solution, Status, Values
 
 Record = TypeVar("Record")
 _USUAL_TOL = 1e-4
+_SELECTED = -1  # the number of that attempt
+_CROWDED_SEED = 0.1  # in amplitude. There most streams of a good `init` are off for a reason.
 # Below this peak SNR, products of gains underflow in single precision.
 SINGLE_MIN_GAIN = 1e-6
 
@@ -50,6 +54,8 @@ class Plan:
     starts: int = 1
     bound: str | None = None
     modules: tuple[str, ...] = ()  # those of the method and the objective
+    selects: bool = False  # Further runs start from selected streams.
+    narrows: bool = False  # They leave out the other users, who are then at least half.
 
     @property
     def draws(self) -> bool:
@@ -64,65 +70,116 @@ class Plan:
         """The solution at power = noise = 1."""
         network = instance.network()
         goal = instance.goal(self.objective, network)
-        solve = functools.partial(self._solve, network, goal, shared, instance)
-        if self.starts == 1:
-            return solve(None)
+        usual, fallback = self._usual_start(network, goal, shared, instance)
+        chosen = starting.selected(network, goal, self.streams) if self.selects else []
+        extra = starting.better(network, goal, chosen) if chosen and not self.narrows else None
 
-        def better(best: Solution, attempt: Array) -> tuple[Solution, None]:
-            new = solve(attempt)
-            keep = stepping.as_good(goal, best, new) | (new.status == Status.BREAKDOWN)
-            return stepping.either(keep & (attempt > 0), best, new), None
+        def attempt(number: Array | None) -> Outcome:
+            beams = usual if extra is None else jnp.where(number == _SELECTED, extra, usual)
+            if self.starts > 1:
+                beams = self._varied(network, shared, instance, beams, cast(Array, number))
+            return self._outcome(shared, network, goal, beams, fallback)
 
-        attempts = jnp.arange(self.starts, dtype=jnp.uint32)
-        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, attempts[0]))
-        return lax.scan(better, nothing, attempts)[0]
-
-    def _solve(
-        self,
-        network: Network,
-        goal: Goal,
-        shared: Shared,
-        instance: Instance,
-        attempt: Array | None,
-    ) -> Solution:
-        def rate(state: State) -> Array | None:
-            return state.kept.wsr if self.traces else None
-
-        state, trace = self._run(network, goal, shared, instance, attempt, rate)
-        if shared.tol is None:  # Judged once, at no cost to the steps.
-            state = state._replace(converged=stepping.has_converged(network, state, _USUAL_TOL))
-        return self._solution(network, goal, state, trace, shared.tol is not None)
+        attempts = [0, *[_SELECTED] * (extra is not None), *range(1, self.starts)]
+        best = runs.best_of(goal, attempt, attempts, self._blank(usual))
+        if self.narrows:
+            run = functools.partial(self._settled_outcome, shared)
+            narrow = functools.partial(runs.on_served_users, run, instance, self.objective)
+            found = jax.vmap(narrow)(jnp.stack(chosen))
+            for index in range(len(chosen)):
+                one = jax.tree.map(operator.itemgetter(index), found)
+                best = runs.better(goal, best, one, self.starts == 1)
+        return self._solution(network, goal, best, shared.tol is not None)
 
     @linalg.full_precision
     def history(
         self, shared: Shared, instance: Instance, attempt: "Values | None" = None
     ) -> History:
-        """Every iterate, with streams as rows. XLA drops whatever the caller does not use."""
+        """Every iterate of one run, with streams as rows. An `attempt` above 0 favours some users.
+
+        XLA drops whatever the caller does not use.
+        """
 
         def iterate(state: State) -> History:
             rates = updates.user_rates(network, state.point)
             return History(state.wsr, state.point.beams, merit(goal, rates), rates)
 
-        network = instance.network()
+        network, key = instance.network(), starting.key_of(shared.key, attempt)
         goal = instance.goal(self.objective, network)
-        return self._run(network, goal, shared, instance, attempt, iterate)[1]
+        beams = starting.usual(self.start, self.streams, network, instance, key)
+        if attempt is not None:
+            beams = jnp.where(
+                attempt > 0, starts.favouring(network, beams, key, instance.present), beams
+            )
+        return self._run(network, goal, shared, beams, None, iterate)[1]
+
+    def _usual_start(
+        self, network: Network, goal: Goal, shared: Shared, instance: Instance
+    ) -> tuple[Beams, Kept | None]:
+        """Its beams, and any answer that the run has to beat."""
+        key, other = starting.key_of(shared.key, None), None
+        beams = starting.usual(self.start, self.streams, network, instance, key)
+        if self.start == "given" and self.method.selects and self.iterations:
+            seeds = starting.usual(self.method.start, self.streams, network, instance, key)
+            seeds *= _CROWDED_SEED if self.selects else 1
+            beams, other = active_streams.reseeded(network, beams, seeds, goal.owed), beams
+        elif self.start == self.method.start and (
+            find := self.method.rival or self.method.fallback
+        ):
+            other = find(network, self.streams)
+        return beams, None if other is None else stepping.first_state(network, goal, other).kept
+
+    def _blank(self, beams: Beams) -> Outcome:
+        """An outcome of zeros, which spares the loop over attempts a trace for its shapes."""
+        real = functools.partial(jnp.zeros, dtype=beams.real.dtype)
+        kept = Kept(jnp.zeros_like(beams), real(beams.shape[:2]), real(()), real(beams.shape[:3]))
+        trace = real(self.iterations + 1) if self.traces else None
+        return Outcome(kept, jnp.int32(0), jnp.bool_(False), jnp.bool_(False), trace)
+
+    def _varied(
+        self, network: Network, shared: Shared, instance: Instance, beams: Beams, number: Array
+    ) -> Beams:
+        def varied() -> Beams:
+            own = beams
+            if self.start == "random":
+                key = starting.key_of(shared.key, number)
+                own = starting.usual(self.start, self.streams, network, instance, key)
+            return starting.varied(network, own, shared.key, number, instance.present)
+
+        return lax.cond(number > 0, varied, lambda: beams)
+
+    def _settled_outcome(
+        self, shared: Shared, network: Network, goal: Goal, beams: Beams
+    ) -> Outcome:
+        first = stepping.first_state(network, goal, beams)
+        beams = starting.settled(network, goal, first.point.beams)
+        return self._outcome(shared, network, goal, beams, first.kept)
+
+    def _outcome(
+        self, shared: Shared, network: Network, goal: Goal, beams: Beams, fallback: Kept | None
+    ) -> Outcome:
+        def rate(state: State) -> Array | None:
+            return state.kept.wsr if self.traces else None
+
+        state, trace = self._run(network, goal, shared, beams, fallback, rate)
+        converged = state.converged
+        if shared.tol is None:  # Judged once, at no cost to the steps.
+            converged = stepping.has_converged(network, state, _USUAL_TOL)
+        return Outcome(state.kept, state.iterations, converged, state.broken, trace)
 
     def _run(
         self,
         network: Network,
         goal: Goal,
         shared: Shared,
-        instance: Instance,
-        attempt: "Values | None",
+        beams: Beams,
+        fallback: Kept | None,
         record: Callable[[State], Record],
     ) -> tuple[State, Record]:
-        beams = self._first_beams(network, shared, instance, attempt)
         state = stepping.first_state(network, goal, beams)
-        fallback = self.start == self.method.start and (self.method.rival or self.method.fallback)
-        if fallback and (other := fallback(network, self.streams)) is not None:
-            kept = stepping.first_state(network, goal, other).kept
-            ahead = stepping.as_good(goal, state.kept, kept)
-            state = state._replace(kept=stepping.either(ahead, state.kept, kept))
+        if fallback is not None:
+            ahead = stepping.as_good(goal, state.kept, fallback)
+            state = state._replace(kept=stepping.either(ahead, state.kept, fallback))
         parts = [jax.tree.map(lambda x: x[None], record(state))]
         for stage in self._stages(shared.params):
             if self.method.keeps_best and stage.first > 0:
@@ -141,31 +198,6 @@ class Plan:
             state, part = loops.repeat(advance, running, record, state, stage.layers, count)
             parts.append(part)
         return state, jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
-
-    def _first_beams(
-        self, network: Network, shared: Shared, instance: Instance, attempt: "Values | None"
-    ) -> Beams:
-        """Attempt 0 is the usual start. The others are the same for all problems of a batch."""
-        is_joint = network.clusters is not None
-        key: Any = None if shared.key is None else jax.random.wrap_key_data(jnp.asarray(shared.key))
-        if attempt is not None:
-            key = lax.select(attempt > 0, jax.random.fold_in(key, attempt), key)
-        if self.start == "given":
-            beams = instance.given(network)
-            beams = beams if is_joint else updates.scale_power(beams)
-        elif self.start == "random":
-            draw = jax.random.fold_in(key, instance.start)
-            beams = starts.random(network, self.streams, draw, instance.present)
-            beams = joint_starts.fill(network, beams) if is_joint else beams
-        else:
-            beams = (joint_starts if is_joint else starts).FROM_CHANNELS[self.start](
-                network, self.streams
-            )
-        if attempt is None:
-            return beams
-        return jnp.where(
-            attempt > 0, starts.favouring(network, beams, key, instance.present), beams
-        )
 
     def _stages(self, params: Params | None) -> list[_Stage]:
         """The learned layers, if any, then plain steps for the iterations that remain."""
@@ -186,11 +218,15 @@ class Plan:
             )
         return [stage for stage in stages if stage.last > stage.first]
 
-    def _solution(
-        self, network: Network, goal: Goal, state: State, trace: Array | None, has_tol: bool
-    ) -> Solution:
-        beams, rates, wsr = state.kept
-        converged = state.converged | (self.method.step is None)
+    def _solution(self, network: Network, goal: Goal, outcome: Outcome, has_tol: bool) -> Solution:
+        kept, iterations, converged, broken, trace = outcome
+        if self.method.selects and self.iterations:
+            kept = stepping.without_idle_streams(network, goal, kept)
+            if trace is not None:
+                earlier = jnp.minimum(trace, kept.wsr) if goal.is_plain else trace
+                trace = jnp.where(trace == trace[-1], kept.wsr, earlier)
+        beams, rates, wsr, _ = kept
+        converged |= self.method.step is None
         status = jnp.where(converged | (not has_tol), Status.OK, Status.ITERATION_LIMIT)
         if goal.min_rate is not None:
             missed = under_floor(rates, goal.min_rate).any()
@@ -198,12 +234,12 @@ class Plan:
         gain = linalg.energy(network.channels, -1).max()
         if wsr.dtype == jnp.float32:
             status = jnp.where(needs_double(self.method, gain), Status.NEEDS_DOUBLE, status)
-        broken = state.broken | ~jnp.isfinite(gain)  # Overflow can also end in finite zeros.
+        broken |= ~jnp.isfinite(gain)  # Overflow can also end in finite zeros.
         status = jnp.where(broken, Status.BREAKDOWN, status).astype(jnp.int32)
         if network.clusters is not None:
             beams = clusters.by_station(network.clusters, beams)
         beamformers = linalg.adjoint(beams)
-        return Solution(beamformers, rates, wsr, state.iterations, converged, status, trace)
+        return Solution(beamformers, rates, wsr, iterations, converged, status, trace)
 
 
 def needs_double(method: Method, peak_gain: Array | float) -> Any:

@@ -28,7 +28,17 @@ class Instance(fields.record("channels", "start", "shares", "present", "stations
     def network(self) -> Network:
         own = jax.tree.map(jnp.asarray, self._replace(start=None, present=None))._asdict()
         given = {name: x for name, x in own.items() if x is not None}
-        return updates.make_network(**fields.split_goal(given)[0])
+        return updates.make_network(**given)
+
+    def of_users(self, users: Array) -> "Instance":
+        """The problem of these users `[cell, user]` alone."""
+        cell = jnp.arange(len(users))[:, None]
+        own = {
+            name: jnp.asarray(x)[cell, users]
+            for name, x in self._asdict().items()
+            if x is not None and fields.has_users(name)
+        }
+        return self._replace(channels=jnp.asarray(self.channels)[..., cell, users, :, :, :], **own)
 
     def given(self, network: Network) -> Beams:
         beams = jnp.asarray(self.start)

@@ -9,20 +9,22 @@ from jax import Array, lax
 
 from deepfp_jax.algorithms.base import Memory, Params, Step
 from deepfp_jax.conditions import budgets
-from deepfp_jax.core import convergence, updates
+from deepfp_jax.core import active_streams, convergence, updates
 from deepfp_jax.core.updates import Beams, Network, Point
+from deepfp_jax.linalg import vmap_cond
 from deepfp_jax.objectives import weight_updates
 from deepfp_jax.objectives.base import Goal, score
 from deepfp_jax.objectives.weight_updates import Controller
-from deepfp_jax.solution import Solution, Values
+from deepfp_jax.solution import Values
 
-Answer = TypeVar("Answer", "Kept", Solution)
+Answer = TypeVar("Answer", bound=tuple)
 
 
 class Kept(NamedTuple):
     beams: Beams
     rates: Array
     wsr: Array
+    sinr: Array  # of each stream
 
 
 class State(NamedTuple):
@@ -53,7 +55,7 @@ def advance(
     if (beams.shape, beams.dtype) != (state.point.beams.shape, state.point.beams.dtype):
         raise TypeError(f"a step returned {jax.typeof(beams)}, not {jax.typeof(state.point.beams)}")
     point = updates.receive(network, beams)
-    new = Kept(beams, updates.user_rates(network, point), updates.weighted_sum_rate(network, point))
+    new = _answer(network, point)
     finite = keep = jnp.isfinite(new.wsr)
     gained, iterations, controller = new.wsr - state.wsr, state.iterations + 1, state.controller
     if controller is not None:
@@ -80,12 +82,13 @@ def advance(
 
 
 def first_state(network: Network, goal: Goal, beams: Beams) -> State:
-    """The state at these starting beams, scaled down to any antenna limits."""
+    """The state at these starting beams, within any `max_streams` and antenna limits."""
+    beams = active_streams.capped(network, beams, goal.owed)
     beams = budgets.scale_down(beams, network.antenna_power, network.clusters)
     point = updates.receive(network, beams)
-    wsr, rates = updates.weighted_sum_rate(network, point), updates.user_rates(network, point)
+    _, rates, wsr, _ = kept = _answer(network, point)
     broken = ~jnp.isfinite(wsr)
-    kept = jax.tree.map(lambda x: jnp.where(broken, 0, x), Kept(beams, rates, wsr))
+    kept = jax.tree.map(lambda x: jnp.where(broken, 0, x), kept)
     steps, controller = jnp.int32(0), None
     if not goal.is_plain:
         reading = convergence.reading(network, point, beams)
@@ -95,9 +98,26 @@ def first_state(network: Network, goal: Goal, beams: Beams) -> State:
     )
 
 
-def as_good(goal: Goal, first: Answer, second: Answer) -> Array:
+def without_idle_streams(network: Network, goal: Goal, kept: Kept) -> Kept:
+    """The answer with exact zeros for the streams that carry next to nothing."""
+    idle = active_streams.idle(network, kept.sinr, goal.owed)
+    idle &= (kept.beams != 0).any(-1)
+
+    def pruned() -> Kept:
+        new = _answer(network, updates.receive(network, jnp.where(idle[..., None], 0, kept.beams)))
+        return either(idle.any() & jnp.isfinite(new.wsr), new, kept)
+
+    return lax.cond(vmap_cond.anywhere(idle.any()), pruned, lambda: kept)
+
+
+def _answer(network: Network, point: Point) -> Kept:
+    rates, wsr = updates.user_rates(network, point), updates.weighted_sum_rate(network, point)
+    return Kept(point.beams, rates, wsr, active_streams.stream_sinr(network, point))
+
+
+def as_good(goal: Goal, first: Kept, second: Kept) -> Array:
     """Whether the first answer meets the goal at least as well as the second."""
-    scores = [score(goal, jnp.asarray(x.rates)) for x in (first, second)]
+    scores = [score(goal, x.rates) for x in (first, second)]
     return scores[0].at_least(scores[1])
 
 

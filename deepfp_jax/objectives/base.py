@@ -90,6 +90,11 @@ class Goal(fields.record("objective", "reachable")):  # type: ignore[misc]
         """The users whose floor is pursued. They need no weight."""
         return self.reachable & (self.min_rate is not None and self.min_rate > 0)
 
+    @property
+    def owed(self) -> Array:
+        """The users who must get a rate: those with a floor, and under a fair objective all."""
+        return self.floored | (self.counted & (not self.objective.has_fixed_weights))
+
     def earned(self, rates: Array) -> Array:
         """The rates up to their caps."""
         return rates if self.max_rate is None else jnp.minimum(rates, self.max_rate)

@@ -107,8 +107,9 @@ class DeepFPPrecodedChannel(PrecodedChannel):
             or its first axes. It is needed here or in the constructor.
           alpha: RZF's regularisation, which plays no part here.
           **arrays: `weights`, `min_rate` and `max_rate`, each `[batch, rx]`; `csi_error`,
-            `[batch, rx, tx]` or an estimator's `err_var`; `antenna_power`, `[batch, tx, tx_ant]`.
-            They mean what they do in `Problem` and `solve`, and broadcast from the right.
+            `[batch, rx, tx]` or an estimator's `err_var`; `antenna_power`, `[batch, tx, tx_ant]`;
+            `max_streams`, `[batch, tx]`. They mean what they do in `Problem` and `solve`, and
+            broadcast from the right.
         """
         g = self.precode(h, tx_power, h_hat, no=no, **arrays)
         return self.compute_effective_channel(h, g)

@@ -18,13 +18,17 @@ def solve_slot(slot: Slot, options: dict[str, Any]) -> Solution:
     problem, streams = slot.problem(), max(int(slot.ranks.max()), 1)
     options = options | fields.split_goal(slot.fields())[1]
     # Users with fewer streams than others, or with a receiver in common, need a start of their own.
-    # A stream that starts at zero stays there.
+    # A stream that starts at zero stays there, unless the method selects streams.
     is_uneven = slot.shares_receivers or ((slot.ranks > 0) & (slot.ranks < streams)).any()
     if is_uneven:
         narrowed = slot.on_own_modes(problem)
         unmoved: dict[str, Any] = options | {"iterations": 0, "tol": None, "starts": 1}
         found = solve(narrowed, streams=streams, **unmoved)
         options["init"] = _apart(narrowed, found.beamformers, slot.ranks)
+        method = registry.lookup(options["method"])
+        if options["model"] is not None:
+            method = method.with_features(options["model"].architecture.features)
+        options["ranks"] = slot.ranks if method.selects else None
     if not is_uneven or registry.lookup(options["method"]).step:
         found = solve(problem, streams=streams, **options)
     beamformers = _apart(problem, found.beamformers, slot.ranks)

@@ -20,7 +20,9 @@ _FROM_THE_LEFT = {
 }
 _OUR_AXES = {"cell user": "rx", "cell user bs": "rx, tx", "bs": "tx", "bs tx": "tx, tx_ant"}
 _FROM_THE_RIGHT = {
-    name: f"batch, {_OUR_AXES[field.axes]}" for name, field in fields.FIELDS.items() if field.scale
+    name: f"batch, {_OUR_AXES[field.axes]}"
+    for name, field in fields.FIELDS.items()
+    if field.scale and name != "ranks"  # These follow from `tx_power`.
 }
 KEYWORDS = ("no", *_FROM_THE_RIGHT)
 

@@ -39,6 +39,7 @@ def solve(
     min_rate: ArrayLike | None = None,
     max_rate: ArrayLike | None = None,
     starts: int = 1,
+    max_streams: ArrayLike | None = None,
     **more: ArrayLike | None,
 ) -> Solution:
     """Finds beamformers that maximise the objective of every problem in the batch.
@@ -51,7 +52,8 @@ def solve(
         up to 1000 with `tol`. Closed-form methods ignore it, and `init` too.
       tol: stop once the gain that remains is estimated at no more than this share.
       init: "matched", "random", or beamformers, which are scaled down to the budget if above it.
-        By default "matched", or the start that a learned method was trained with.
+        By default "matched", or the start that a learned method was trained with. Only
+        `deepfp-plus` can serve a user whose beam is zero here. The other methods warn.
       key: a seed or JAX key for random starts; 0 by default.
       model: a path or a loaded model, in place of the shipped one.
       precision: "single" or "double". By default single, and double for the problems that need
@@ -63,8 +65,10 @@ def solve(
       min_rate: floors in bit/s/Hz, a scalar or `[..., cell, user]`. One that was not reached gives
         `Status.MIN_RATE_UNMET`.
       max_rate: caps, shaped alike. Rate above a cap earns nothing.
-      starts: solve from this many starts, the usual one first, and keep the best. Each of the
-        others favours some users, drawn from `key`. `iterations` and `trace` are the best one's.
+      starts: solve from this many starts, the usual one first, and keep the best. The others
+        favour some users or align interference, drawn from `key`. `iterations` and `trace` are
+        the best one's.
+      max_streams: the most streams that a station may send, a scalar or `[..., cell]`.
 
     Returns:
       A `Solution` of NumPy arrays, or of JAX arrays under a JAX transformation.
@@ -75,7 +79,9 @@ def solve(
     checking.require_problem(problem)
     precision = checking.precision(precision)
     objective = require_choice("objective", objective, objectives.TABLE)
-    problem = problem.with_goal(min_rate=min_rate, max_rate=max_rate, **more)
+    problem = problem.with_goal(
+        min_rate=min_rate, max_rate=max_rate, max_streams=max_streams, **more
+    )
     key_data, tolerance = checking.key_data(key), checking.tolerance(tol)
     plan, params, given = planning.make_plan(
         problem,

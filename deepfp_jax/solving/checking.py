@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepfp_jax.errors import InputError, require_choice, require_count, require_positive
-from deepfp_jax.inputs import masks
+from deepfp_jax.errors import InputError, require_choice, require_count, require_positive, warn
+from deepfp_jax.inputs import bands, masks
 from deepfp_jax.inputs.arrays import is_traced
 from deepfp_jax.problem import Problem, as_beamformers
 from deepfp_jax.solution import Values
@@ -56,3 +56,41 @@ def as_sent(problem: Problem, beamformers: ArrayLike) -> tuple[Problem, Values]:
         vars(problem).update(served_by=np.ones((), bool), antenna_power=None)
         problem.form = masks.Form(1, problem.stations)
     return problem, given
+
+
+def require_a_stream_for_all(problem: Problem, objective: str) -> None:
+    """A fair objective is zero, or minus infinity, if `max_streams` leaves any user out."""
+    if problem.max_streams is None or is_traced(problem):
+        return
+    needed = _links_in_use(problem).sum((-3, -2))
+    needed, caps = np.broadcast_arrays(needed, problem.max_streams)
+    if (short := needed > caps).any():
+        raise InputError(
+            f"{objective} serves every user, but a station with {needed[short][0]} users has "
+            f"max_streams {caps[short][0]:g}; raise it, or give some users a weight of zero"
+        )
+
+
+def warn_of_users_without_a_beam(problem: Problem, init: Values, method: str) -> None:
+    """The updates multiply a user's beam, so a zero one stays zero."""
+    if problem.max_streams is not None or is_traced(problem, init):
+        return
+    has_beam = np.any(init, tuple(range(-2 - (problem.served_by is not None), 0)))
+    if not has_beam.all() and (lost := _links_in_use(problem).any(-1) & ~has_beam).any():
+        warn(
+            f"init has a zero beam for {lost.sum()} of the users with a weight, and {method} never "
+            "serves those; give each a weak beam, or use deepfp-plus"
+        )
+
+
+def _links_in_use(problem: Problem) -> np.ndarray:
+    """`[..., cell, user, bs]`: the serving links of the users with a weight and a channel."""
+    serving = problem.served_by
+    if serving is None:
+        serving = np.eye(problem.stations, dtype=bool)[:, None]
+    heard = np.any(problem.channels, (-2, -1))
+    if problem.subband:
+        heard = bands.reduce(np.logical_or, heard, problem.subband, heard.ndim - 4)
+    sending = np.atleast_1d(problem.power)[..., None, None, :] > 0
+    is_served = (serving & heard & sending).any(-1) & (np.asarray(problem.weights) > 0)
+    return serving & is_served[..., None]

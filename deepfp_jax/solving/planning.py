@@ -14,6 +14,7 @@ from deepfp_jax.inputs import fields
 from deepfp_jax.iteration.driver import Plan
 from deepfp_jax.problem import Problem, Sizes, as_beamformers
 from deepfp_jax.solution import Values
+from deepfp_jax.solving import checking
 
 _DEFAULT_ITERATIONS = 100
 _ITERATION_CAP_WITH_TOL = 1000
@@ -124,6 +125,12 @@ def make_plan(
     traces = bool(trace) or iterations <= _ALWAYS_TRACED
     start = start or method.start
     modules = (registry.TABLE[name], objectives.TABLE[objective])
+    is_fair = not objectives.lookup(objective).has_fixed_weights  # Every user is then served.
+    if is_fair:
+        checking.require_a_stream_for_all(problem, objective)
+    if given is not None and iterations and not method.selects:
+        checking.warn_of_users_without_a_beam(problem, given, name)
+    selects = method.selects and iterations > 0 and not is_fair and _is_crowded(problem, streams)
     plan = Plan(
         method,
         streams,
@@ -135,8 +142,18 @@ def make_plan(
         int(starts),
         bound,
         modules,
+        selects,
+        selects and problem.solved_sizes.users >= 2 * problem.solved_sizes.tx,
     )
     return Planned(plan, params, given)
+
+
+def _is_crowded(problem: Problem, streams: int) -> bool:
+    """Whether some streams may have to stay off: there are under two antennas for each."""
+    cell, network = problem.solved_sizes, problem.sizes
+    crowded = 2 * cell.users * streams > cell.tx
+    crowded |= 2 * network.cells * network.users * streams > problem.stations * network.tx
+    return crowded or problem.max_streams is not None
 
 
 def _conditions(problem: Problem, objective: str) -> list[str]:

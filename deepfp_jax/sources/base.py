@@ -15,7 +15,7 @@ from deepfp_jax.scenarios.mixed_conditions import Practice
 class Case(NamedTuple):
     known: Problem
     true: Problem
-    goal: dict[str, Any]  # `objective`, `min_rate` and `max_rate`, where given
+    goal: dict[str, Any]  # `objective`, and the fields that `solve` takes, where given
 
     @property
     def objective(self) -> str:

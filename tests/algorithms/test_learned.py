@@ -124,7 +124,7 @@ def test_plus_is_never_below_rzf_keeps_its_best_layer_and_ends_in_wmmse_steps():
         long.trace[:, 0] >= dfp.solve(problem, "rzf", precision="double").wsr * (1 - 1e-9)
     ).all()
     assert (np.diff(long.trace) >= 0).all()
-    np.testing.assert_allclose(long.trace[:, 8], usual.wsr, rtol=1e-6)
+    np.testing.assert_allclose(long.trace[:, 8], usual.wsr, rtol=1e-5)  # Idle streams are cut.
     assert (long.trace[:, 64] > long.trace[:, 8]).any()
     assert (long.trace[:, 70] > long.trace[:, 64]).any()
 

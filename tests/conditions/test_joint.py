@@ -16,7 +16,7 @@ from tests.support import SHARED, channels, needs_shared, normal
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 ITERATIVE = ("wmmse", "deepfp-plus")
-METHODS = (*ITERATIVE, "mrt", "rzf", "rzf-local")
+METHODS = (*ITERATIVE, "mrt", "rzf", "rzf-local", "zf-greedy")
 # Clusters of every size, and nobody for the last user.
 MASK = np.array([[1, 1, 0, 0, 0], [0, 1, 1, 1, 0], [0, 0, 0, 1, 0], [0, 0, 0, 0, 0]], bool)
 POWER = np.array([4.0, 9.0, 2.0, 6.0, 3.0])

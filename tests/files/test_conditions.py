@@ -111,7 +111,9 @@ def test_the_command_solves_as_the_library_does_and_records_the_conditions(tmp_p
 
 
 def test_the_summary_names_the_problems_that_failed_and_no_others(tmp_path, cli):
-    np.save(tmp_path / "h.npy", channels(batch=(3,)) * np.reshape([1, 0.01, 1], (3, *[1] * 5)))
+    np.save(
+        tmp_path / "h.npy", channels(batch=(3,), rx=1) * np.reshape([1, 0.01, 1], (3, *[1] * 5))
+    )
     command = ("solve", tmp_path / "h.npy", "--power", 10, "--noise", 1)
     assert cli(*command).out.endswith("Status: OK for 3 of 3 problems\n")
     *_, count, failed = cli(*command, "--min-rate", 0.5).out.splitlines()

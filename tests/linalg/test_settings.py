@@ -47,6 +47,24 @@ def differentiated():
     return [jax.jit(jax.vmap(jax.grad(wsr)))(H)]
 
 
+SELECTING = {
+    "deepfp-plus": {"iterations": 1, "starts": 2, "min_rate": 0.1, "ranks": 1},
+    "zf-greedy": {},
+    "rzf-multicell": {},
+}
+
+
+@pytest.mark.parametrize("method", slow_except(SELECTING, "zf-greedy", "rzf-multicell"))
+def test_selection_can_be_traced_under_strict_settings(method):
+    h = channels(batch=(2,), users=4, tx=2).astype(np.complex64)
+    problem = dfp.Problem(h, 9.0, 1.0, subband=2, csi_error=0.1)
+    with strict():
+        found = jax.eval_shape(
+            lambda: dfp.solve(problem, method, max_streams=2, **SELECTING[method])
+        )
+    assert found.rates.dtype == np.float32
+
+
 @pytest.mark.parametrize("use", slow_except([on_the_host, differentiated], on_the_host))
 def test_strict_settings_change_no_answer(use):
     wanted = use()

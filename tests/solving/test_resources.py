@@ -100,7 +100,11 @@ def test_a_large_problem_leaves_no_array_behind_for_the_garbage_collector(monkey
 
 @pytest.mark.parametrize(
     ("method", "sizes"),
-    [("mrt", (1, 600, 1, 1)), ("mrt", (2, 2, 2, 4000)), ("deepfp-plus", (3, 200, 1, 2))],
+    [
+        ("mrt", (1, 600, 1, 1)),
+        ("mrt", (2, 2, 2, 4000)),
+        pytest.param("deepfp-plus", (3, 200, 1, 2), marks=pytest.mark.slow),
+    ],
 )
 def test_the_quick_estimate_refuses_nothing_that_would_fit(method, sizes):
     cells, users, rx, tx = sizes

@@ -17,6 +17,9 @@ answer if that is better. Further iterations apply the later half of the layers 
 eight times the layers they are WMMSE steps. Under joint transmission it runs twice the layers by
 default, as `joint.py` describes.
 
+With fewer than two antennas per stream, the layers also run from the streams that `core.selection`
+and greedy zero forcing choose, and the best run counts. A stream that is not served is zero.
+
 >>> import numpy as np, deepfp_jax as dfp
 >>> problem = dfp.Problem(np.diag([2.0, 1.0]).reshape(1, 1, 1, 2, 2), power=1.0, noise=1.0)
 >>> round(float(dfp.solve(problem).wsr), 2)  # water-filling
@@ -51,7 +54,8 @@ METHOD = Method(
     keeps_best=True,
     pads=True,
     stream_squares=2.5,
-    serves=(*conditions.ALL, conditions.JOINT),
+    serves=(*conditions.ALL, conditions.JOINT, conditions.MAX_STREAMS, "ranks"),
+    selects=True,
     earlier=(("scaled", v1.METHOD),),
     learned=Learned(
         deferred("deepfp_plus.layer", "Layer"),

@@ -49,7 +49,7 @@ def _row(name: str, found: np.ndarray, rival: np.ndarray) -> Row:
     """Both are `[setting, draw]`."""
     order = np.argsort(found.mean(-1) / rival.mean(-1))
     lowest, highest = (shares.percent(found[i], rival[i]) for i in order[[0, -1]])
-    means = {"Lowest mean %": lowest, "Highest mean %": highest}
+    means = {"Worst setting %": lowest, "Best setting %": highest}
     return {
         "Network": name,
         "Draws": found.size,

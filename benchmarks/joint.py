@@ -44,7 +44,6 @@ def cell_free(rounds: int) -> dict[str, Any]:
             "rival_start": start,
             "deepfp-plus": shares.percent(found, yardstick),
             "worst": shares.worst(found, yardstick),
-            "ms_per_problem": round(1e3 * times["deepfp-plus"] / _DROPS, 2),
             "times_faster": round(times["wmmse"] / times["deepfp-plus"], 1),
         }
         for name in ("zf-greedy", "rzf", "rzf-local"):

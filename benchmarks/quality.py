@@ -39,7 +39,7 @@ def settings(samples: int, files: Sequence[Path]) -> Iterator[tuple[str, dfp.Pro
         dfp.Problem(paper.channels, paper.power, paper.noise, weights),
     )
     yield "`paper`, 1 cell", paper_problems(4 * samples, cells=1)
-    yield "Two users 3° apart", close_users(16 * samples)
+    yield "Two users within 3° of each other", close_users(16 * samples)
     for path in files:
         drops = sionna_problems(path)
         yield path.stem, dfp.Problem(drops.channels[:, 0, 0], drops.power, drops.noise)

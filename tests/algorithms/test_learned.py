@@ -82,12 +82,13 @@ def test_fast_paths_have_no_antenna_square_and_no_eigendecomposition():
 
 
 def test_plus_gives_the_rates_of_its_numpy_yardstick():
-    h = 3 * channels(batch=(3,), cells=3, users=3, rx=3, tx=8).astype(np.complex64)
+    h = 3 * channels(batch=(3,), cells=3, users=3, rx=3, tx=12).astype(np.complex64)
     params = models.shipped_model("deepfp-plus", 3).params
     wanted = numpy_plus.deepfp_plus(numpy_methods.Batch(h), params)
     np.testing.assert_allclose(dfp.solve(dfp.Problem(h, 1.0, 1.0)).wsr, wanted, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_untrained_plus_is_wmmse_sc_but_for_its_drop(monkeypatch):
     monkeypatch.setattr(plus_layer, "_FIRST_DROP", 0)
     # A width of its own, so that no other test shares the compiled program.
@@ -102,6 +103,7 @@ def test_untrained_plus_is_wmmse_sc_but_for_its_drop(monkeypatch):
     np.testing.assert_allclose(plus.trace, np.maximum.accumulate(base.trace[:, :9], 1), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_plus_ignores_the_order_of_users_and_cells_and_the_antenna_basis():
     h, weights, power = channels(4), np.array([[1, 0.3], [0.6, 0.8]]), np.array([10.0, 20.0])
     rotation = np.linalg.qr(normal(5, 4, 4))[0]
@@ -116,6 +118,7 @@ def test_plus_ignores_the_order_of_users_and_cells_and_the_antenna_basis():
         np.testing.assert_allclose(other, v[0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_plus_is_never_below_rzf_keeps_its_best_layer_and_ends_in_wmmse_steps():
     _, problem = hard_cases()
     usual = dfp.solve(problem, precision="double")
@@ -129,6 +132,7 @@ def test_plus_is_never_below_rzf_keeps_its_best_layer_and_ends_in_wmmse_steps():
     assert (long.trace[:, 70] > long.trace[:, 64]).any()
 
 
+@pytest.mark.slow
 def test_plus_serves_two_of_three_users_when_two_are_close():
     h = normal(3, 40, 1, 3, 1, 1, 16)
     h[:, 0, 2] = 0.99 * h[:, 0, 1] + 0.14 * h[:, 0, 2]
@@ -147,6 +151,7 @@ def test_default_method_holds_its_precision_and_95_percent_of_wmmse_30(shape):
     assert misses == []
 
 
+@pytest.mark.slow
 def test_plus_keeps_up_with_wmmse_in_crowded_cells():
     problems = [hard_cases(seed, users=3, tx=2)[1] for seed in range(1, 9)]
     found = np.array([dfp.solve(problem).wsr for problem in problems])
@@ -197,6 +202,7 @@ def test_plus_beats_wmmse_100_on_urban_macro():
     ("name", "power", "reachable"),
     [("close_users", 100, 19.17), ("siso_links", 100, 7.53), ("massive_30db", 1000, 60.63)],
 )
+@pytest.mark.slow
 def test_plus_escapes_known_poor_optima(name, power, reachable):
     problem = dfp.Problem(np.load(SHARED / "channels" / "hard" / f"{name}.npy"), power, 1.0)
     assert dfp.solve(problem, streams=1).wsr >= 0.95 * reachable

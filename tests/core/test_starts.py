@@ -29,6 +29,7 @@ def test_more_starts_are_never_worse_and_come_near_the_optimum(method):
     np.testing.assert_allclose(dfp.rates(PROBLEM, many.beamformers), many.rates, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_starts_follow_the_key_and_the_objective_also_under_jit():
     def solve(key, starts=12):
         options = {"objective": "proportional-fair", "iterations": 3, "precision": "single"}

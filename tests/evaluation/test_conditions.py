@@ -13,6 +13,7 @@ def row(report, method):
     return next(row for row in json.loads(report.out)["methods"] if row["method"] == method)
 
 
+@pytest.mark.slow
 def test_a_scenario_its_file_and_the_library_agree(tmp_path, cli):
     path, band = tmp_path / "g.mat", ("--subcarriers", 2, "--delay-spread-ns", 500)
     knowledge = ("--estimate", "pilots", "--pilot-db", 5)

@@ -82,6 +82,7 @@ def test_a_floor_holds_for_a_user_with_no_weight():
     assert found.rates[0, 2] == pytest.approx(0.5, rel=0.01)
 
 
+@pytest.mark.slow
 def test_everything_at_once_is_the_same_under_jit_and_vmap():
     h, floors = channels(batch=(2, 3)).astype(np.complex64), np.array([0.2, 9.0])
 
@@ -111,6 +112,7 @@ def test_bad_goals_are_named(goal, words):
         dfp.solve(dfp.Problem(channels(), 1.0, 1.0), "wmmse", **goal)
 
 
+@pytest.mark.slow
 def test_the_default_method_nears_wmmse_under_every_condition_at_once():
     h = channels(batch=(6, 4))
     problem = dfp.Problem(h, 100.0, 1.0, subband=4, csi_error=1e-2, antenna_power=30.0)

@@ -122,6 +122,7 @@ def run(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_patched_process_and_a_clean_one_never_share_a_program(run):
     patch = "from deepfp_jax import updates; updates.gradient_step = lambda beams, *_: beams / 2"
     assert run("sent('fastfp')", patch) == 0.5

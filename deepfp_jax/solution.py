@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     NEEDS_DOUBLE = 2
     BREAKDOWN = 3
     MIN_RATE_UNMET = 4
+    INFEASIBLE = 5
 
     @property
     def advice(self) -> str:
@@ -38,8 +39,15 @@ class Status(enum.IntEnum):
                 "NaN and the units of power and noise, or pass precision='double'"
             ),
             Status.MIN_RATE_UNMET: (
-                "a user's rate is below its min_rate, and the closest answer was kept; lower the "
-                "floors, or raise iterations or power"
+                "a user's rate is below its min_rate, and the closest answer was kept. To learn "
+                "whether the floors can be met, solve with objective='min-power', which for "
+                "one-antenna users meets them or proves that nothing does; otherwise try more "
+                "starts, lower floors or more power"
+            ),
+            Status.INFEASIBLE: (
+                "no beamformers meet min_rate within the power limits, and those that come closest "
+                "in proportion were kept; lower the floors to the rates that they reach, serve "
+                "fewer users, or raise the power"
             ),
         }[self]
 

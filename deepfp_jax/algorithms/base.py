@@ -86,6 +86,21 @@ class Learned:
     balanced: bool = False
 
 
+class Certificate(NamedTuple):
+    """For a method that pursues `network.goal` by itself, and knows how far it has got.
+
+    Attributes:
+      gap: from (network, point, memory), the share of the objective that may remain. The method
+        stops once it is below `tol`, or 1e-4 if none was given.
+      rules_out_floors: from the same, whether it has proved that no beams meet `min_rate`.
+      iterations: the most that it takes by default.
+    """
+
+    gap: Callable[[Network, Point, Memory], Array]
+    rules_out_floors: Callable[[Network, Point, Memory], Array]
+    iterations: int
+
+
 @dataclasses.dataclass(frozen=True)
 class Method:
     """A start, then learned layers if there are any, then plain steps.
@@ -107,6 +122,8 @@ class Method:
       fallback: gives beams for a stream count, which are the answer unless an iterate beats them.
       selects: it chooses whom to serve. A crowded network gets further runs, from the streams of
         `core.selection`. Streams that are off in `init` may come back, and idle ones end at zero.
+      certificate: see `Certificate`. Without one, a goal reaches the step as changing weights.
+      for_targets: names the method that takes over where rates have targets. See `Plan.finish`.
     """
 
     step: Step | None
@@ -123,6 +140,8 @@ class Method:
     pads: bool = False
     fallback: Fallback | None = None
     selects: bool = False
+    certificate: Certificate | None = None
+    for_targets: str | None = None
 
     def with_features(self, features: str | None) -> "Method":
         return next((method for name, method in self.earlier if name == features), self)

@@ -20,6 +20,7 @@ TABLE = {
     "wmmse": "deepfp_jax.algorithms.wmmse",
     "wmmse-sc": "deepfp_jax.algorithms.wmmse_sc",
     "rwmmse": "deepfp_jax.algorithms.rwmmse",
+    "duality": "deepfp_jax.algorithms.duality",
     "iaidnn": "deepfp_jax.algorithms.iaidnn",
     "gcn-wmmse": "deepfp_jax.algorithms.gcn_wmmse",
     "mrt": "deepfp_jax.algorithms.mrt",

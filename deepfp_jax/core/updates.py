@@ -10,7 +10,7 @@ Gamma = C C^H and U = Y C. Then L = B^H B, where B has one row sqrt(w) u^H H for
 receiver is a user on one subcarrier. Without subbands it is simply a user.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -29,9 +29,10 @@ Factor = Complex[Array, "cell all_streams tx"]
 PerCell = Float[Array, "cell"]
 PER_USER = (-2, -1)
 PER_CELL = (-3, -2, -1)
+_OWN_FIELDS = ("channels", "weights", "serving", "shares", "targets", "clusters", "goal")
 
 
-class Network(fields.record("channels", "weights", "serving", "shares", "targets", "clusters")):  # type: ignore[misc]
+class Network(fields.record(*_OWN_FIELDS)):  # type: ignore[misc]
     """One problem at power = noise = 1. A condition that the problem does not have is None.
 
     Attributes:
@@ -41,6 +42,7 @@ class Network(fields.record("channels", "weights", "serving", "shares", "targets
       shares: `[subcarrier]`, each subcarrier's share of its subband.
       targets: how far each user is from the rate that the goal asks for.
       clusters: which stations each cell uses, under joint transmission.
+      goal: the `Goal`, for a method that has a certificate.
       csi_error: `[cell, receiver, bs]`. Every other field of `Problem` is here under its name too.
       antenna_power: `[bs, tx]`. Under joint transmission without such limits it is `[bs, 1]`, and
         holds the budgets.
@@ -52,6 +54,7 @@ class Network(fields.record("channels", "weights", "serving", "shares", "targets
     shares: Array | None
     targets: Targets | None
     clusters: Clusters | None
+    goal: Any
 
     # Method files may use these names.
     error = property(lambda self: self.csi_error)

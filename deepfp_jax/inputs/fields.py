@@ -50,6 +50,10 @@ def _per_largest(weights: Any, levels: Levels) -> Any:
     return weights / levels.xp.where(largest > 0, largest, 1)
 
 
+def _per_largest_station(values: Any, levels: Levels) -> Any:
+    return _per_largest(values[:, None], levels)[:, 0]
+
+
 def _per_budget(limits: Any, levels: Levels) -> Any:
     xp, power = levels.xp, levels.power
     return xp.minimum(limits / xp.where(power > 0, power, 1)[..., None], 1)
@@ -98,6 +102,8 @@ FIELDS = {
     ),
     # The most streams of each user. The Sionna blocks set it, for a method that selects streams.
     "ranks": Field("cell user", of_goal=True),
+    # What a station's whole budget adds to the total power. `solve` sets it for "min-power".
+    "power_cost": Field("bs", scale=_per_largest_station, of_goal=True),
 }
 REQUIRED = ("power", "noise", "weights")  # Every problem has these. The others are conditions.
 

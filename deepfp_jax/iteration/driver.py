@@ -20,8 +20,9 @@ from deepfp_jax.iteration import loops, runs, starting, stepping
 from deepfp_jax.iteration.instance import Instance, Shared
 from deepfp_jax.iteration.runs import Outcome
 from deepfp_jax.iteration.stepping import Kept, State
+from deepfp_jax.linalg.vmap_cond import anywhere
 from deepfp_jax.objectives import sum_rate
-from deepfp_jax.objectives.base import Goal, Objective, merit, under_floor
+from deepfp_jax.objectives.base import Goal, Objective, merit, score, under_floor
 from deepfp_jax.solution import Solution, Status, Values
 
 Record = TypeVar("Record")
@@ -56,6 +57,8 @@ class Plan:
     modules: tuple[str, ...] = ()  # those of the method and the objective
     selects: bool = False  # Further runs start from selected streams.
     narrows: bool = False  # They leave out the other users, who are then at least half.
+    is_exact: bool = False  # It is to reach a convex optimum, so stopping short is a failure.
+    finish: "Plan | None" = None  # It goes on from the best answer, if that may be short of target.
 
     @property
     def draws(self) -> bool:
@@ -64,7 +67,8 @@ class Plan:
     @property
     def label(self) -> str:
         """Tells this program from others in the cache on disk, where `modules` name the code."""
-        return repr([x for name, x in vars(self).items() if name not in ("method", "objective")])
+        own = [x for name, x in vars(self).items() if name not in ("method", "objective", "finish")]
+        return repr([*own, self.finish and self.finish.label])
 
     def __call__(self, shared: Shared, instance: Instance) -> Solution:
         """The solution at power = noise = 1."""
@@ -89,7 +93,9 @@ class Plan:
             for index in range(len(chosen)):
                 one = jax.tree.map(operator.itemgetter(index), found)
                 best = runs.better(goal, best, one, self.starts == 1)
-        return self._solution(network, goal, best, shared.tol is not None)
+        if self.finish:
+            best = self._finished(network, goal, shared, instance, best)
+        return self._solution(network, goal, best, shared.tol is not None or self.is_exact)
 
     @linalg.full_precision
     def history(
@@ -134,7 +140,37 @@ class Plan:
         real = functools.partial(jnp.zeros, dtype=beams.real.dtype)
         kept = Kept(jnp.zeros_like(beams), real(beams.shape[:2]), real(()), real(beams.shape[:3]))
         trace = real(self.iterations + 1) if self.traces else None
-        return Outcome(kept, jnp.int32(0), jnp.bool_(False), jnp.bool_(False), trace)
+        no = jnp.bool_(False)
+        return Outcome(kept, jnp.int32(0), no, no, trace, no if self._proves else None)
+
+    @property
+    def _proves(self) -> bool:
+        return self.objective.saves_power and self.method.certificate is not None
+
+    def _finished(
+        self, network: Network, goal: Goal, shared: Shared, instance: Instance, best: Outcome
+    ) -> Outcome:
+        """With several antennas or subcarriers it is slow, so it runs only for missed floors."""
+        plan = cast(Plan, self.finish)
+
+        def finished() -> Outcome:
+            seeds = starting.usual(plan.start, self.streams, network, instance, None)
+            beams = active_streams.reseeded(
+                network, best.kept.beams, _CROWDED_SEED * seeds, goal.owed
+            )
+            new = plan._outcome(shared._replace(params=None), network, goal, beams, None)
+            old = best._replace(infeasible=new.infeasible)
+            trace = None if best.trace is None else best.trace.at[-1].set(new.kept.wsr)
+            new = new._replace(iterations=best.iterations, broken=best.broken, trace=trace)
+            return stepping.either(needed & ~stepping.as_good(goal, old.kept, new.kept), new, old)
+
+        needed = jnp.bool_(True)
+        if self.objective.saves_power or (
+            network.channels.shape[-2] == 1 and network.shares is None
+        ):
+            return finished()
+        needed = score(goal, best.kept.rates).attained < 1
+        return lax.cond(anywhere(needed), finished, lambda: best)
 
     def _varied(
         self, network: Network, shared: Shared, instance: Instance, beams: Beams, number: Array
@@ -161,11 +197,23 @@ class Plan:
         def rate(state: State) -> Array | None:
             return state.kept.wsr if self.traces else None
 
+        if certificate := self.method.certificate:
+            network = network._replace(goal=goal)
+            shared = shared if shared.tol is not None else shared._replace(tol=_USUAL_TOL)
         state, trace = self._run(network, goal, shared, beams, fallback, rate)
         converged = state.converged
         if shared.tol is None:  # Judged once, at no cost to the steps.
             converged = stepping.has_converged(network, state, _USUAL_TOL)
-        return Outcome(state.kept, state.iterations, converged, state.broken, trace)
+        infeasible = jnp.bool_(False) if self._proves else None
+        if certificate and self._proves and self.iterations:
+            point, memory = lax.stop_gradient((state.point, state.memory))
+            missed = under_floor(state.kept.rates, goal.min_rate).any()
+            infeasible = lax.cond(
+                anywhere(missed),
+                lambda: missed & certificate.rules_out_floors(network, point, memory),
+                lambda: infeasible,
+            )
+        return Outcome(state.kept, state.iterations, converged, state.broken, trace, infeasible)
 
     def _run(
         self,
@@ -189,7 +237,7 @@ class Plan:
                 memory=stage.init(stepping.reweighted(network, state, goal), state.point)
             )
             advance = functools.partial(
-                stepping.advance, network, goal, stage.step, self.method.keeps_best, shared.tol
+                stepping.advance, network, goal, stage.step, self.method, shared.tol
             )
             running = (
                 None if shared.tol is None else functools.partial(stepping.is_running, stage.last)
@@ -219,7 +267,7 @@ class Plan:
         return [stage for stage in stages if stage.last > stage.first]
 
     def _solution(self, network: Network, goal: Goal, outcome: Outcome, has_tol: bool) -> Solution:
-        kept, iterations, converged, broken, trace = outcome
+        kept, iterations, converged, broken, trace, infeasible = outcome
         if self.method.selects and self.iterations:
             kept = stepping.without_idle_streams(network, goal, kept)
             if trace is not None:
@@ -231,6 +279,8 @@ class Plan:
         if goal.min_rate is not None:
             missed = under_floor(rates, goal.min_rate).any()
             status = jnp.where(missed, Status.MIN_RATE_UNMET, status)
+            if infeasible is not None:
+                status = jnp.where(missed & infeasible, Status.INFEASIBLE, status)
         gain = linalg.energy(network.channels, -1).max()
         if wsr.dtype == jnp.float32:
             status = jnp.where(needs_double(self.method, gain), Status.NEEDS_DOUBLE, status)

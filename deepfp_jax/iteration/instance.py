@@ -46,7 +46,10 @@ class Instance(fields.record("channels", "start", "shares", "present", "stations
 
     def goal(self, objective: Objective, network: Network) -> Goal:
         own = {name: x for name, x in self._asdict().items() if name in fields.FIELDS}
-        return Goal(objective, updates.reachable(network), **jax.tree.map(jnp.asarray, own))
+        own, cost = jax.tree.map(jnp.asarray, own), None
+        if self.power_cost is not None:
+            cost = clusters.spread(network.clusters, own["power_cost"][:, None])
+        return Goal(objective, updates.reachable(network), cost, **own)
 
 
 class Shared(NamedTuple):

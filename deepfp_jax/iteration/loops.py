@@ -6,7 +6,7 @@ Nested scans skip whole blocks at once, so time and memory follow the steps that
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -33,11 +33,18 @@ def repeat(
     `running`, if given, must turn false by itself after `count` steps.
     """
 
+    def skipped(state: State, _: Params | None) -> State:
+        return state
+
+    def if_running(state: State, layer: Params | None) -> State:
+        return lax.cond(cast(Callable, running)(state), advance, skipped, state, layer)
+
     def step(state: State, layer: Params | None) -> tuple[State, Record]:
         if running is None:
             state = advance(state, layer)
         else:
-            state = lax.cond(running(state), advance, lambda state, _: state, state, layer)
+            # Under `vmap` the inner `cond` runs both branches, until the outer one ends that.
+            state = lax.cond(anywhere(running(state)), if_running, skipped, state, layer)
         return state, record(state)
 
     if running is None or layers is not None or count <= _LONGEST_SCAN:

@@ -24,6 +24,7 @@ class Outcome(NamedTuple):
     converged: Array
     broken: Array
     trace: Array | None
+    infeasible: Array | None = None  # It is proved that no beams meet the floors.
 
 
 def better(goal: Goal, first: Outcome, second: Outcome, side_by_side: Any) -> Outcome:

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from deepfp_jax.algorithms.base import Memory, Params, Step
+from deepfp_jax.algorithms.base import Memory, Method, Params, Step
 from deepfp_jax.conditions import budgets
 from deepfp_jax.core import active_streams, convergence, updates
 from deepfp_jax.core.updates import Beams, Network, Point
 from deepfp_jax.linalg import vmap_cond
 from deepfp_jax.objectives import weight_updates
-from deepfp_jax.objectives.base import Goal, score
+from deepfp_jax.objectives.base import Goal, Score, score
 from deepfp_jax.objectives.weight_updates import Controller
 from deepfp_jax.solution import Values
 
@@ -44,7 +44,7 @@ def advance(
     network: Network,
     goal: Goal,
     step: Step,
-    keeps_best: bool,
+    method: Method,
     tol: "Values | None",
     state: State,
     layer: Params | None,
@@ -64,7 +64,7 @@ def advance(
         # A learned layer sets powers directly, so its move says nothing about the weights.
         reading = convergence.reading(network, point, beams if layer else state.point.beams)
         controller = weight_updates.update(goal, controller, reading, iterations)
-    if keeps_best or controller is not None:  # Steps with changing weights may overshoot.
+    if method.keeps_best or controller is not None:  # Steps with changing weights may overshoot.
         keep &= as_good(goal, new, state.kept)
     state = State(
         point=point,
@@ -78,7 +78,11 @@ def advance(
         converged=state.converged,
         broken=state.broken | ~finite,
     )
-    return state if tol is None else state._replace(converged=has_converged(network, state, tol))
+    if tol is None:
+        return state
+    if method.certificate:
+        return state._replace(converged=method.certificate.gap(network, point, memory) <= tol)
+    return state._replace(converged=has_converged(network, state, tol))
 
 
 def first_state(network: Network, goal: Goal, beams: Beams) -> State:
@@ -90,7 +94,7 @@ def first_state(network: Network, goal: Goal, beams: Beams) -> State:
     broken = ~jnp.isfinite(wsr)
     kept = jax.tree.map(lambda x: jnp.where(broken, 0, x), kept)
     steps, controller = jnp.int32(0), None
-    if not goal.is_plain:
+    if not goal.is_plain and network.goal is None:
         reading = convergence.reading(network, point, beams)
         controller = weight_updates.update(goal, weight_updates.start(goal, rates), reading, steps)
     return State(
@@ -117,8 +121,14 @@ def _answer(network: Network, point: Point) -> Kept:
 
 def as_good(goal: Goal, first: Kept, second: Kept) -> Array:
     """Whether the first answer meets the goal at least as well as the second."""
-    scores = [score(goal, x.rates) for x in (first, second)]
-    return scores[0].at_least(scores[1])
+
+    def scored(answer: Kept) -> Score:
+        if goal.antenna_cost is None:
+            return score(goal, answer.rates)
+        power = (goal.antenna_cost * budgets.antenna_power(answer.beams)).sum()
+        return score(goal, answer.rates, power)
+
+    return scored(first).at_least(scored(second))
 
 
 def either(condition: Array, first: Answer, second: Answer) -> Answer:

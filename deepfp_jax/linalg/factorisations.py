@@ -35,6 +35,17 @@ def eigh(
     return _each(lambda one: jnp.linalg.eigh(one, symmetrize_input=False), matrix)
 
 
+def solve(matrix: Float[Array, "n n"], b: Float[Array, "n"]) -> Float[Array, "n"]:
+    """matrix^-1 b, for any real matrix. Only b has a gradient."""
+
+    def by_lu(transposed: bool, _: object, rhs: Array) -> Array:
+        one = lax.stop_gradient(matrix.T if transposed else matrix)
+        return _each(jnp.linalg.solve, one[None], rhs[None])[0]
+
+    solves = (functools.partial(by_lu, transposed) for transposed in (False, True))
+    return lax.custom_linear_solve(lambda x: lax.stop_gradient(matrix) @ x, b, *solves)
+
+
 def least_shift(matrix: Complex[Array, "cell n n"]) -> Float[Array, "cell"]:
     """The least s for which matrix + s I surely has a Cholesky factor: 2.5 eps tr(matrix)."""
     trace = jnp.diagonal(matrix, axis1=-2, axis2=-1).real.sum(-1)

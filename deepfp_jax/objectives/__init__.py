@@ -1,4 +1,4 @@
-"""What `solve` can maximise: one file per objective, and the table that names them."""
+"""What `solve` can optimise: one file per objective, and the table that names them."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -12,6 +12,7 @@ TABLE = {
     SUM_RATE: "deepfp_jax.objectives.sum_rate",
     "proportional-fair": "deepfp_jax.objectives.proportional_fair",
     "max-min": "deepfp_jax.objectives.max_min",
+    "min-power": "deepfp_jax.objectives.min_power",
 }
 
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from deepfp_jax.objectives.weight_updates import Feedback
 
 FLOOR_TOLERANCE = 1e-3
+_ROUNDING = 2e-5  # An answer ranks as one that meets its floors if it is this near.
 NO_RATE = 1e-15
 _TRAINED_MARGIN = 0.03
 
@@ -26,11 +27,15 @@ class Objective:
     Attributes:
       title: heads the objective's column in the table of `deepfp evaluate`.
       has_fixed_weights: without floors and caps, the weights never change.
+      equalises: it is min R / w, which has no slope. `duality` treats it as a bound on each rate.
+      saves_power: the floors alone decide the rates, and answers rank by their total power.
       features: what `deepfp-plus` is told of it: (proportional fairness, max-min).
     """
 
     title = "Objective"
     has_fixed_weights = False
+    equalises = False
+    saves_power = False
     features = (0, 0)
 
     def value(self, goal: "Goal", rates: Array) -> Array:
@@ -69,11 +74,12 @@ class Objective:
         return 0.0
 
 
-class Goal(fields.record("objective", "reachable")):  # type: ignore[misc]
+class Goal(fields.record("objective", "reachable", "antenna_cost")):  # type: ignore[misc]
     """An objective with the problem's fields, such as `weights`, `min_rate` and `max_rate`."""
 
     objective: Objective
     reachable: Array  # [cell, user]: who has a channel from an antenna that may send
+    antenna_cost: Array | None  # [cell, tx]: `power_cost` for each antenna of each cell
 
     @property
     def is_plain(self) -> bool:
@@ -111,12 +117,17 @@ class Score(NamedTuple):
         return (self.attained > other.attained) | tied
 
 
-def score(goal: Goal, rates: Array) -> Score:
-    """How well these rates meet the goal. If no user counts, the utility is zero."""
+def score(goal: Goal, rates: Array, power: Array | None = None) -> Score:
+    """How well these rates meet the goal. If no user counts, the utility is zero.
+
+    An objective that saves power needs the total `power` too.
+    """
     attained = jnp.ones((), rates.dtype)
     if goal.min_rate is not None:
         least = jnp.where(goal.floored, rates / or_one(goal.min_rate), 1).min()
-        attained = jnp.where(least >= 1 - FLOOR_TOLERANCE / 2, 1, least)
+        attained = jnp.where(least >= 1 - _ROUNDING, 1, least)
+    if power is not None:
+        return Score(attained, -power)
     utility = goal.objective.value(goal, goal.earned(rates))
     return Score(attained, jnp.where(goal.counted.any(), utility, 0))
 

@@ -16,6 +16,7 @@ _SOFT_MIN_SHARPNESS = 40
 
 class MaxMin(Objective):
     title = "Least"
+    equalises = True
     features = (0, 1)
 
     def value(self, goal: Goal, rates: Array) -> Array:

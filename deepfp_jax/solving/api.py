@@ -96,6 +96,8 @@ def solve(
         objective=objective,
         starts=starts,
     )
+    if plan.objective.saves_power:
+        problem = problem.with_goal(power_cost=problem.power)
     shared = Shared(params, key_data, tolerance)
     return pipeline.solve(plan, shared, problem, given, precision, bool(trace), _share_begins.get())
 

@@ -58,6 +58,15 @@ def as_sent(problem: Problem, beamformers: ArrayLike) -> tuple[Problem, Values]:
     return problem, given
 
 
+def require_floors(problem: Problem, objective: str) -> None:
+    floors = problem.min_rate
+    if floors is None or not (is_traced(floors) or np.any(floors)):
+        raise InputError(
+            f"{objective} needs rate targets, or the least power is none; give min_rate in "
+            "bit/s/Hz (on the command line, --min-rate or --min-sinr-db)"
+        )
+
+
 def require_a_stream_for_all(problem: Problem, objective: str) -> None:
     """A fair objective is zero, or minus infinity, if `max_streams` leaves any user out."""
     if problem.max_streams is None or is_traced(problem):

@@ -1,17 +1,19 @@
 """Step 2: the method, its model, its start and its iterations, chosen for the problem."""
 
+import dataclasses
 import os
 from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from deepfp_jax import objectives
+from deepfp_jax import conditions, objectives
 from deepfp_jax.algorithms import models, registry
 from deepfp_jax.algorithms.base import Architecture, Method, Params
 from deepfp_jax.algorithms.fastfp import BOUNDS
 from deepfp_jax.errors import InputError, require_choice, require_count
 from deepfp_jax.inputs import fields
 from deepfp_jax.iteration.driver import Plan
+from deepfp_jax.objectives.base import Objective
 from deepfp_jax.problem import Problem, Sizes, as_beamformers
 from deepfp_jax.solution import Values
 from deepfp_jax.solving import checking
@@ -22,6 +24,8 @@ _MOST_ITERATIONS = 2**31 - 1
 # A trace this short costs nothing, so one program serves calls with and without it.
 _ALWAYS_TRACED = 1000
 _MOST_STARTS = 10**6
+# A Newton step is cubic in these. Past them, it would take hundreds of times the layers' time.
+_MOST_STREAMS, _MOST_LIMITS = 128, 512
 
 ModelLike = models.Model | str | os.PathLike[str]
 
@@ -64,6 +68,8 @@ def default_iterations(
         return 0
     if has_tol:
         return _ITERATION_CAP_WITH_TOL
+    if method.certificate:
+        return method.certificate.iterations
     if method.learned and architecture:
         # The stations' prices need as many layers again to settle.
         return architecture.layers * (1 + is_joint) + method.learned.final_steps
@@ -102,6 +108,18 @@ def make_plan(
     streams = choose_streams(streams, problem.solved_sizes)
     method.check(problem.solved_sizes, streams)
 
+    goal, finish = objectives.lookup(objective), None
+    if goal.saves_power:
+        checking.require_floors(problem, objective)
+    is_exact = (
+        _has_one_path(problem) and (goal.equalises or goal.saves_power) and iterations is None
+    )
+    if method.for_targets and _takes_over(problem, streams, goal, model is not None):
+        finish = make_plan(problem, method.for_targets, streams=streams, objective=objective).plan
+        if is_exact and model is None:
+            name, method, finish = method.for_targets, finish.method, None
+            start, given, starts = None, None, 1
+
     architecture, params = None, None
     if method.learned or model is not None:
         models.learned_part(name)
@@ -124,8 +142,13 @@ def make_plan(
     iterations = min(int(iterations), _MOST_ITERATIONS)
     traces = bool(trace) or iterations <= _ALWAYS_TRACED
     start = start or method.start
-    modules = (registry.TABLE[name], objectives.TABLE[objective])
-    is_fair = not objectives.lookup(objective).has_fixed_weights  # Every user is then served.
+    finish = finish if iterations else None
+    modules = (
+        registry.TABLE[name],
+        objectives.TABLE[objective],
+        *(finish.modules[:1] if finish else ()),
+    )
+    is_fair = not goal.has_fixed_weights  # Every user is then served.
     if is_fair:
         checking.require_a_stream_for_all(problem, objective)
     if given is not None and iterations and not method.selects:
@@ -138,14 +161,32 @@ def make_plan(
         start,
         architecture,
         traces,
-        objectives.lookup(objective),
+        goal,
         int(starts),
         bound,
         modules,
         selects,
         selects and problem.solved_sizes.users >= 2 * problem.solved_sizes.tx,
+        is_exact and method.certificate is not None,
+        finish and dataclasses.replace(finish, traces=False),
     )
     return Planned(plan, params, given)
+
+
+def _has_one_path(problem: Problem) -> bool:
+    """Whether each user has one antenna and one subcarrier, which makes SINR targets convex."""
+    return problem.sizes.rx == problem.subcarriers == 1
+
+
+def _takes_over(problem: Problem, streams: int, goal: Objective, has_model: bool) -> bool:
+    """Whether the method for rate targets is wanted. A model that is passed runs as it is."""
+    if goal.saves_power:
+        return True
+    cells, users, _, antennas = problem.solved_sizes
+    limits = problem.stations * (1 if problem.antenna_power is None else problem.sizes.tx)
+    is_small = cells * users * streams <= _MOST_STREAMS and max(antennas, limits) <= _MOST_LIMITS
+    has_targets = problem.min_rate is not None or (goal.equalises and _has_one_path(problem))
+    return has_targets and is_small and not has_model
 
 
 def _is_crowded(problem: Problem, streams: int) -> bool:
@@ -160,6 +201,7 @@ def _conditions(problem: Problem, objective: str) -> list[str]:
     """The names that a method must serve."""
     given = [name for name in problem.fields if name not in fields.REQUIRED]
     chosen = {"subband": problem.subcarriers > 1, "objective": objective != objectives.SUM_RATE}
+    chosen[conditions.POWER] = objectives.lookup(objective).saves_power
     return [name for name in chosen if chosen[name]] + given
 
 

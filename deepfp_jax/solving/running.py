@@ -59,7 +59,9 @@ def solved(
     else:
         run(singles(), double=False)
         if out.status.any():
-            run(np.flatnonzero(np.isin(out.status, _TROUBLE)), double=True)
+            # Rounding is what keeps an exact method from closing its gap.
+            again = np.isin(out.status, _TROUBLE) | (plan.is_exact & ~np.asarray(out.converged))
+            run(np.flatnonzero(again), double=True)
     _warn_of_trouble(np.asarray(out.status))
     return out
 

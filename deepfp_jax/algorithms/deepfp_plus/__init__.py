@@ -20,6 +20,9 @@ default, as `joint.py` describes.
 With fewer than two antennas per stream, the layers also run from the streams that `core.selection`
 and greedy zero forcing choose, and the best run counts. A stream that is not served is zero.
 
+Where rates have targets, `duality` takes over. It solves the convex problems by itself, and
+elsewhere goes on from the layers' answer.
+
 >>> import numpy as np, deepfp_jax as dfp
 >>> problem = dfp.Problem(np.diag([2.0, 1.0]).reshape(1, 1, 1, 2, 2), power=1.0, noise=1.0)
 >>> round(float(dfp.solve(problem).wsr), 2)  # water-filling
@@ -54,7 +57,8 @@ METHOD = Method(
     keeps_best=True,
     pads=True,
     stream_squares=2.5,
-    serves=(*conditions.ALL, conditions.JOINT, conditions.MAX_STREAMS, "ranks"),
+    serves=(*conditions.ALL, conditions.JOINT, conditions.MAX_STREAMS, conditions.POWER, "ranks"),
+    for_targets="duality",
     selects=True,
     earlier=(("scaled", v1.METHOD),),
     learned=Learned(

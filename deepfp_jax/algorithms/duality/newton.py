@@ -1,0 +1,128 @@
+"""One iteration of `duality`: the dual uplink's beams, and a Newton step on all multipliers."""
+
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from deepfp_jax import linalg
+from deepfp_jax.algorithms.duality import uplink
+from deepfp_jax.algorithms.duality.optimality import Equations, Unknowns
+from deepfp_jax.algorithms.duality.uplink import Costs, PerRow
+from deepfp_jax.conditions import budgets
+from deepfp_jax.core import updates
+from deepfp_jax.core.updates import Beams, Network, Point
+from deepfp_jax.linalg import factorisations, reciprocal, scaled
+
+# From a search on simulated networks at -10 to 40 dB. Steps and errors are in natural logarithms.
+_FIRST_GAP = 0.05
+_LAST_GAP = {"float32": 2e-5, "float64": 1e-9}
+_MOST_SHRINK = 3.0  # of the gap in one step, less the largest error of the equations
+_LONGEST_STEP = 3.0
+_DAMPING, _STEPS_TO_DOUBLE_DAMPING = 0.15, 12
+_ERROR_PER_GAP = 10  # An error in the multipliers costs far less than its size.
+_ROUNDING = 1e-4  # of a rate, which a proof must clear
+
+
+class Memory(NamedTuple):
+    at: Unknowns
+    beams: Beams  # with the signals of the next iterate. They may exceed a limit.
+    sinr: PerRow
+    spread: PerRow  # each subcarrier's share of its stream's power in the dual uplink
+    gap: Array  # of the last iterate
+    steps: Array
+
+
+def init(network: Network, point: Point) -> Memory:
+    equations = Equations(network, point.beams)
+    beams = jnp.where(equations.is_on.reshape(*point.beams.shape[:3], 1), point.beams, 0)
+    sinr, gains = (equations.per_row(x) for x in (point.sinr, linalg.energy(point.combiners, -1)))
+    power = updates.cell_power(beams).sum()
+    at = equations.first(sinr, gains, power, _FIRST_GAP)
+    spread = jnp.broadcast_to(equations.shares, sinr.shape)
+    return Memory(at, beams, sinr, spread, jnp.ones_like(power), jnp.zeros_like(power))
+
+
+def step(network: Network, point: Point, memory: Memory) -> tuple[Beams, Memory]:
+    """Returns the beams of the present multipliers, within all limits, and the next multipliers."""
+    equations, at = Equations(network, memory.beams), memory.at
+    beams, costs = _steered(network, equations, point, memory)
+    heard = equations.heard(at, costs, memory.spread)
+    sinr = costs.signal * reciprocal(heard)
+    # At an optimum, a subcarrier's multiplier is the slope of the rate in its noise.
+    spread = equations.benefit(sinr) * memory.spread * reciprocal(heard)
+    total = spread.sum(-1, keepdims=True)
+    spread = jnp.where(total > 0, spread * reciprocal(total), memory.spread)
+
+    move, error = _newton_step(equations, at, costs, heard, memory.steps)
+    ahead = scaled(beams, jnp.exp(move.signal / 2).reshape(*beams.shape[:3], 1))
+    new = jax.tree.map(jnp.add, at, move._replace(signal=at.signal))
+    left = jnp.maximum(jnp.exp(at.gap), error / _ERROR_PER_GAP)
+    memory = Memory(new, ahead, sinr, spread, left, memory.steps + 1)
+    if network.antenna_power is None:
+        return updates.scale_power(beams), memory
+    return budgets.scale_down(beams, network.antenna_power, network.clusters), memory
+
+
+def gap(network: Network, point: Point, memory: Memory) -> Array:
+    """The duality gap, as a share of the objective, once the iterate is on target."""
+    rates = updates.user_rates(network, point).ravel()
+    return jnp.maximum(memory.gap, Equations(network, memory.beams).shortfall(memory.at, rates))
+
+
+def rules_out_floors(network: Network, point: Point, memory: Memory) -> Array:
+    """Whether weak duality proves that no beams meet the floors. It needs one-antenna users.
+
+    Take any uplink whose powers sum to what the limits are worth at their prices. If all its users
+    miss their floors, even with MMSE filters, then so does some user in every downlink.
+    """
+    goal = network.goal
+    cut_off = (~goal.reachable & (goal.min_rate > 0)).any()
+    if network.channels.shape[-2] > 1 or network.shares is not None:
+        return cut_off
+    equations = Equations(network, memory.beams)
+    memory = memory._replace(at=equations.of_limits_alone(memory.at))
+    costs = _steered(network, equations, point, memory)[1]
+    rates = equations.rates(costs.signal / costs.caused.sum(0)[:, None])
+    missed = (rates > 0) & (rates < cast(Array, equations.floors) * (1 - _ROUNDING))
+    return cut_off | (equations.floored.any() & (missed | ~equations.floored).all())
+
+
+def _steered(
+    network: Network, equations: Equations, point: Point, memory: Memory
+) -> tuple[Beams, Costs]:
+    channels = jnp.where(equations.is_on[:, None, None], uplink.rows(network, point), 0)
+    powers, prices = jnp.exp(memory.at.uplink)[:, None] * memory.spread, equations.prices(memory.at)
+    aims = 1 + reciprocal(lax.stop_gradient(memory.sinr))  # as in WMMSE's update
+    return uplink.steer(network, channels, memory.beams, powers, aims, prices)
+
+
+def _newton_step(
+    equations: Equations, at: Unknowns, costs: Costs, heard: PerRow, steps: Array
+) -> tuple[Unknowns, Array]:
+    """The step that solves the equations for a smaller gap, and their largest error before it.
+
+    The Jacobian has no gradient. Its part in the solution's gradient vanishes with the errors.
+    """
+    none, unflatten = ravel_pytree(jax.tree.map(jnp.zeros_like, at))
+    # Where the objective is not concave, growing damping ends any cycle.
+    damping = _DAMPING * (1 + (steps / _STEPS_TO_DOUBLE_DAMPING) ** 2)
+
+    def residuals(step: Array, *fixed: object) -> Array:
+        return ravel_pytree(equations.residuals(unflatten(step), damping, *fixed))[0]  # type: ignore[arg-type]
+
+    errors = residuals(none, at, costs, heard)
+    at, costs, heard, sizes = lax.stop_gradient((at, costs, heard, abs(errors)))
+    jacobian = lax.stop_gradient(jax.jacfwd(residuals)(none, at, costs, heard))
+    importance = equations.importance(at, costs.signal * reciprocal(heard))
+    error = (sizes * ravel_pytree(importance)[0]).max()
+    shrink = jnp.minimum(
+        jnp.maximum(_MOST_SHRINK - error, 0), at.gap - jnp.log(_LAST_GAP[none.dtype.name])
+    )
+    errors += ravel_pytree(unflatten(none)._replace(gap=shrink))[0]
+    jacobian -= jnp.diag(jnp.minimum(error, 1) * ravel_pytree(equations.regulariser(at))[0])
+    move = jnp.nan_to_num(-factorisations.solve(jacobian, errors), posinf=0, neginf=0)
+    move /= lax.stop_gradient(jnp.maximum(1, abs(move).max() / (2 * _LONGEST_STEP)))
+    return unflatten(jnp.clip(move, -_LONGEST_STEP, _LONGEST_STEP)), error

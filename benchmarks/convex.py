@@ -14,6 +14,10 @@ import scipy.sparse
 
 import deepfp_jax as dfp
 
+_MOST_PARAMETERS = (
+    5000  # With more channel entries, cvxpy runs out of memory unless they are fixed.
+)
+
 
 class Draw(NamedTuple):
     """One problem at power = noise = 1, with one list of users."""
@@ -91,7 +95,10 @@ class _Program:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             try:
-                return float(self.problem.solve(cp.CLARABEL)) ** 2
+                return (
+                    float(self.problem.solve(cp.CLARABEL, ignore_dpp=rows.size > _MOST_PARAMETERS))
+                    ** 2
+                )
             except cp.SolverError:  # It fails at the very edge of what is feasible.
                 return np.inf
 

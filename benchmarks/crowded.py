@@ -8,10 +8,7 @@ import numpy as np
 
 import deepfp_jax as dfp
 from benchmarks import command, shares
-from deepfp_jax.errors import require_choice
-from deepfp_jax.evaluation import tables
 from deepfp_jax.scenarios.draws import complex_normal, generator
-from deepfp_jax.system import terminal
 
 Shape = tuple[int, int, int, int]  # cells, users, rx, tx
 Row = dict[str, Any]
@@ -138,13 +135,7 @@ TABLES = {"cells": cells, "links": links, "others": others}
 
 def main(names: tuple[str, ...] = (), /, draws: int = 24) -> None:
     """Prints the named tables, or all: cells, links and others. `draws` is per setting."""
-    dfp.use_all_cores()
-    for name in [require_choice("table", name, TABLES) for name in names or TABLES]:
-        rows = []
-        for row in TABLES[name](draws):
-            rows.append(row)
-            terminal.say(str(row))
-        terminal.show(tables.markdown(rows))
+    shares.print_tables(TABLES, names, draws)
 
 
 if __name__ == "__main__":

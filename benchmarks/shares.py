@@ -3,16 +3,18 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import deepfp_jax as dfp
+from deepfp_jax.errors import require_choice
 from deepfp_jax.evaluation import tables
 from deepfp_jax.evaluation.timing import race
 from deepfp_jax.sources import scoring
 from deepfp_jax.sources.base import Case
+from deepfp_jax.system import terminal
 
 _PROBE_ITERATIONS = 16
 
@@ -80,3 +82,18 @@ def row(case: Case, iterations: int = 100, streams: int | None = None) -> dict[s
         "Worst draw %": worst(found, yardstick),
         "`wmmse-sc` %": percent(untrained, yardstick),
     }
+
+
+def print_tables(
+    makers: Mapping[str, Callable[[int], Iterator[dict[str, Any]]]],
+    names: Sequence[str],
+    draws: int,
+) -> None:
+    """Prints the named tables, or all. Each row is also reported as soon as it is known."""
+    dfp.use_all_cores()
+    for name in [require_choice("table", name, makers) for name in names or makers]:
+        rows = []
+        for row in makers[name](draws):
+            rows.append(row)
+            terminal.say(str(row))
+        terminal.show(tables.markdown(rows))

@@ -9,11 +9,8 @@ import numpy as np
 
 import deepfp_jax as dfp
 from benchmarks import command, convex, joint, shares
-from deepfp_jax.errors import require_choice
-from deepfp_jax.evaluation import tables
 from deepfp_jax.evaluation.timing import race
 from deepfp_jax.scenarios.draws import Split, complex_normal, generator
-from deepfp_jax.system import terminal
 
 Row = dict[str, Any]
 # Cells, users per cell, stations, antennas per station, and the spread of the links' gains in dB.
@@ -198,9 +195,7 @@ TABLES = {"exact": exact, "floors": floors, "wmmse": wmmse, "local": local, "spe
 
 def main(names: tuple[str, ...] = (), /, draws: int = 60) -> None:
     """Prints the named tables, or all: exact, floors, wmmse, local and speed."""
-    dfp.use_all_cores()
-    for name in [require_choice("table", name, TABLES) for name in names or TABLES]:
-        terminal.show(tables.markdown(list(TABLES[name](draws))))
+    shares.print_tables(TABLES, names, draws)
 
 
 if __name__ == "__main__":

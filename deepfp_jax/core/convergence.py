@@ -12,6 +12,7 @@ from deepfp_jax import linalg
 from deepfp_jax.conditions import subbands
 from deepfp_jax.core import updates
 from deepfp_jax.core.updates import Beams, Network, Point
+from deepfp_jax.objectives.base import log
 from deepfp_jax.objectives.weight_updates import Reading
 
 
@@ -22,6 +23,15 @@ def reading(network: Network, point: Point, previous: Beams) -> Reading:
     by_stream = (sinr, sinr / (1 + sinr), sinr / (1 + sinr) ** 2, growth)
     means = (subbands.mean(x.sum(-1), network.shares) for x in by_stream)
     return Reading(updates.user_rates(network, point), *means)
+
+
+def drift(network: Network, point: Point, before: Point) -> Array:
+    """How much each user's share of L has grown at a fixed weight, as a logarithm."""
+    new, old = (
+        subbands.mean(linalg.energy(x.combiners, updates.PER_USER), network.shares)
+        for x in (point, before)
+    )
+    return log(new) - log(old)
 
 
 def remaining_gain(

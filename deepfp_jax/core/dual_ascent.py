@@ -18,9 +18,11 @@ from deepfp_jax.conditions.clusters import Clusters
 from deepfp_jax.core import inverses, updates
 from deepfp_jax.core.updates import Beams, Factor, Network, Point
 from deepfp_jax.linalg import energy, factorisations, largest, reciprocal, scaled
+from deepfp_jax.objectives.base import or_one
 
 _CYCLES = 4  # of three solves
 _LEAST_PRICE = 1e-4  # A price of zero could never rise again.
+_FAR_MORE = 4  # antennas than streams
 _LONGEST_LEAP = 1.5  # in log price
 
 
@@ -68,10 +70,12 @@ def closed_form_update(network: Network, point: Point, prices: Array) -> tuple[B
     The single budget sum_n price_n P_n = 1 stands for all the limits, and the beams are then scaled
     to meet the tightest one.
     """
-    limits = cast(Array, network.antenna_power)
+    limits, joint = cast(Array, network.antenna_power), network.clusters
     unit, load = _unit_and_load(network, point)
+    if joint is not None:  # Shared stations leave one scale for the whole network.
+        unit = or_one(inverses.closed_form_multiplier(network, point).sum())
     beams = _solver(network, point, updates.l_factor(network, point))(load + unit * prices)
-    return budgets.fill(beams, limits), next_prices(prices, beams, limits)
+    return budgets.fill(beams, limits, joint), next_prices(prices, beams, limits, joint)
 
 
 def next_prices(prices: Array, beams: Array, limits: Array, joint: Clusters | None = None) -> Array:
@@ -125,7 +129,8 @@ def _solver(network: Network, point: Point, factor: Factor) -> Callable[[Array],
     """The map from a diagonal to (diagonal + B^H B)^-1 Lambda, on live antennas."""
     factor = on_live_antennas(network, factor)
 
-    if inverses.among_streams(factor):
+    # A goal leaves some prices near zero. Among streams, the beams of those antennas then cancel.
+    if factor.shape[-1] >= factor.shape[-2] * (1 if network.targets is None else _FAR_MORE):
         return lambda diagonal: updates.rows_to_lambda(
             network, point, priced_rows(factor, per_antenna(network, diagonal))
         )

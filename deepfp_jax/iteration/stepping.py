@@ -63,6 +63,8 @@ def advance(
         gained = after - before
         # A learned layer sets powers directly, so its move says nothing about the weights.
         reading = convergence.reading(network, point, beams if layer else state.point.beams)
+        if not layer:
+            reading = reading._replace(drift=convergence.drift(network, point, state.point))
         controller = weight_updates.update(goal, controller, reading, iterations)
     if method.keeps_best or controller is not None:  # Steps with changing weights may overshoot.
         keep &= as_good(goal, new, state.kept)

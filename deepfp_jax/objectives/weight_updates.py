@@ -7,6 +7,10 @@ its log weight from a proportional-integral controller on log(target / rate).
 One step moves a stream's log power by about 2 / (1 + SINR) times the excess of its log weight. So
 the power integrates the error too, and a loop with two integrators oscillates. A damping term
 prevents that: it pulls the weight towards the value at which the power would have stood still.
+
+Where interference limits the rates, fixed weights are unstable: a user who hears less of it gets a
+larger part in L, and so hears still less. After plain steps the weights cancel a share of that
+drift, in place of the proportional term. Learned layers steer the powers by themselves.
 """
 
 from typing import NamedTuple
@@ -24,6 +28,7 @@ _MOST_GAIN = 4.0
 _MOST_DAMPING = 0.4
 _PUSH = (-1.0, 4.0)  # A starved user must come back quickly.
 _MOST_IMBALANCE = 6.0
+_DRIFT_SHARE, _DRIFT_MEMORY, _MOST_DRIFT, _GAIN_BESIDE_DRIFT = 0.45, 0.15, 3.0, 0.5
 # Floors are aimed at from above, so that iterates meet them long before they settle.
 _FIRST_MARGIN, _STEPS_TO_HALVE_MARGIN = 0.02, 20
 LOG_RANGE = 25.0
@@ -38,6 +43,7 @@ class Reading(NamedTuple):
     benefit: Array  # sum SINR / (1 + SINR), the slope of its rate in log power, in nats
     mobility: Array  # sum SINR / (1 + SINR)^2
     growth: Array  # sum SINR times the share by which the last step raised its amplitude
+    drift: Array | None = None  # `convergence.drift`, after a plain step
 
 
 class Targets(NamedTuple):
@@ -56,6 +62,7 @@ class Controller(NamedTuple):
     integral: Array  # the integral part of the log weights
     level: Array  # the log of an R / w that all users aim at, if the objective has one
     gap: Array  # the share of the utility that better weights would still add, as an estimate
+    drift: Array  # of the last reading
 
 
 class Feedback:
@@ -65,6 +72,11 @@ class Feedback:
         self.goal, self.last, self.rates = goal, last, reading.rates
         self._log_rates, (self._gains, self._damping) = log(self.rates), _gains_and_damping(reading)
         margin = _FIRST_MARGIN / (1 + steps.astype(self.rates.dtype) / _STEPS_TO_HALVE_MARGIN)
+        self._integral_share = _INTEGRAL_SHARE
+        if reading.drift is not None:
+            self._gains, self._integral_share = _GAIN_BESIDE_DRIFT * self._gains, 1.0
+            drift = reading.drift + _DRIFT_MEMORY * (last.drift - reading.drift)  # or it rings
+            self._damping -= _DRIFT_SHARE * jnp.clip(drift, -_MOST_DRIFT, _MOST_DRIFT)
         self.log_floors = _log_floors(goal, margin, _LOG_NOTHING)
         self.log_caps = None if goal.max_rate is None else _log_caps(goal)
 
@@ -79,7 +91,7 @@ class Feedback:
         `common` is a part of the error that all users share. It moves all weights alike.
         """
         push = jnp.clip(self._gains * (log_targets - self._log_rates - common) + common, *_PUSH)
-        return self.last.integral + self._damping + jnp.stack([_INTEGRAL_SHARE * push, push])
+        return self.last.integral + self._damping + jnp.stack([self._integral_share * push, push])
 
     def within_bounds(self, log_weights: Array) -> Array:
         """These log weights in the form of `pursue`, lowered at caps and raised at floors."""
@@ -97,7 +109,7 @@ class Feedback:
 def start(goal: Goal, rates: Array) -> Controller:
     """The controller before its first update."""
     level, integral = mean_level(goal, rates), goal.objective.first_log_weights(goal)
-    return Controller(goal.weights, integral, level, jnp.ones_like(level))
+    return Controller(goal.weights, integral, level, jnp.ones_like(level), jnp.zeros_like(rates))
 
 
 def update(goal: Goal, last: Controller, reading: Reading, steps: Array) -> Controller:
@@ -115,7 +127,8 @@ def update(goal: Goal, last: Controller, reading: Reading, steps: Array) -> Cont
     )
     gap = jnp.maximum(gap, goal.objective.shortfall(goal, rates, level))
     gap = jnp.where(score(goal, rates).attained < 1, jnp.inf, gap)
-    return Controller(weights, jnp.maximum(integral, top - LOG_RANGE), level, gap)
+    drift = last.drift if reading.drift is None else reading.drift
+    return Controller(weights, jnp.maximum(integral, top - LOG_RANGE), level, gap, drift)
 
 
 def targets(goal: Goal, rates: Array) -> Targets:

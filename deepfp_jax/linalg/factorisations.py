@@ -38,9 +38,14 @@ def eigh(
 def solve(matrix: Float[Array, "n n"], b: Float[Array, "n"]) -> Float[Array, "n"]:
     """matrix^-1 b, for any real matrix. Only b has a gradient."""
 
+    def eliminate(one: Array, rhs: Array) -> Array:
+        """With b as a last column, LAPACK applies the pivots, for which XLA would run a loop."""
+        upper = lax.linalg.lu(jnp.column_stack([one, rhs]))[0]
+        return jax.scipy.linalg.solve_triangular(upper[:, :-1], upper[:, -1])
+
     def by_lu(transposed: bool, _: object, rhs: Array) -> Array:
         one = lax.stop_gradient(matrix.T if transposed else matrix)
-        return _each(jnp.linalg.solve, one[None], rhs[None])[0]
+        return _each(eliminate, one[None], rhs[None])[0]
 
     solves = (functools.partial(by_lu, transposed) for transposed in (False, True))
     return lax.custom_linear_solve(lambda x: lax.stop_gradient(matrix) @ x, b, *solves)

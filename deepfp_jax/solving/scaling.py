@@ -1,6 +1,5 @@
 """Step 3: from the user's units and axes to a flat list at power = noise = 1."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from types import ModuleType
@@ -15,6 +14,7 @@ from deepfp_jax.solution import Values
 from deepfp_jax.solving.arranging import Arrangement
 
 _ALIGNMENT = 64
+_ENTRIES_AT_ONCE = 2**14  # of the channels, while their gains are found
 
 
 class Batch:
@@ -97,20 +97,21 @@ class Batch:
 
         One that is surely within `usual` may be given as a bound, which takes less time to find.
         """
-        for place in itertools.product(*map(range, self.shape or (1,))):
-            band = slice(place[-1] * self.subcarriers, (place[-1] + 1) * self.subcarriers)
-            channels = self._channels[place[:-1]][band]
-            power, noise = (self._arrays[name][place] for name in ("power", "noise"))
+        step = max(_ENTRIES_AT_ONCE // self.entries, 1)
+        for indices in (self.everything[at : at + step] for at in range(0, self.count, step)):
+            channels = np.asarray(self._take_channels(indices)[0])
+            channels = channels.reshape(len(indices), -1, *channels.shape[-5:])
+            power, noise = (self._take(self._arrays[name], indices) for name in ("power", "noise"))
             with np.errstate(over="ignore", invalid="ignore"):
                 # By user, since one long sum would wake the threads of BLAS.
-                rows = channels.reshape(-1, math.prod(channels.shape[-3:]))
-                total = float(np.vecdot(rows, rows).real.max())
-                least = total * self.sizes.tx / rows.shape[1] * power.min() / noise.max()
-                peak = total * power.max() / noise.min()
-                if not usual[0] < least <= peak < usual[1]:
-                    gains = np.vecdot(channels, channels).real.swapaxes(-1, -2)
-                    peak = (gains * (power / noise[..., None, None])).max()
-            yield float(peak)
+                rows = channels.reshape(len(indices), -1, math.prod(channels.shape[-3:]))
+                total = np.vecdot(rows, rows).real.max(1).astype(float)
+                least = total * self.sizes.tx / rows.shape[2] * power.min(1) / noise.max((1, 2))
+                peak = total * power.max(1) / noise.min((1, 2))
+                if not ((usual[0] < least) & (peak < usual[1])).all():
+                    gains = np.vecdot(channels, channels).real.max((1, -1))
+                    peak = (gains * (power[:, None, None] / noise[..., None])).max((1, 2, 3))
+            yield from peak.tolist()
 
     def describe(self) -> str:
         cells, users, rx, tx = self.sizes

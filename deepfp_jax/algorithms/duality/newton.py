@@ -1,6 +1,6 @@
 """One iteration of `duality`: the dual uplink's beams, and a Newton step on all multipliers."""
 
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ _FIRST_GAP = 0.05
 _LAST_GAP = {"float32": 2e-5, "float64": 1e-9}
 _MOST_SHRINK = 3.0  # of the gap in one step, less the largest error of the equations
 _LONGEST_STEP = 3.0
+_RESTRAINT = 0.05
 _DAMPING, _STEPS_TO_DOUBLE_DAMPING = 0.15, 12
 _ERROR_PER_GAP = 10  # An error in the multipliers costs far less than its size.
 _ROUNDING = 1e-4  # of a rate, which a proof must clear
@@ -110,19 +111,20 @@ def _newton_step(
     # Where the objective is not concave, growing damping ends any cycle.
     damping = _DAMPING * (1 + (steps / _STEPS_TO_DOUBLE_DAMPING) ** 2)
 
-    def residuals(step: Array, *fixed: object) -> Array:
-        return ravel_pytree(equations.residuals(unflatten(step), damping, *fixed))[0]  # type: ignore[arg-type]
+    def residuals(step: Array, restraint: Array | float, *point: Any) -> Array:
+        moves = unflatten(step)
+        found = equations.residuals(moves, damping, *point)
+        return ravel_pytree(equations.restrained(found, moves, restraint))[0]
 
-    errors = residuals(none, at, costs, heard)
+    errors = residuals(none, 0.0, at, costs, heard)
     at, costs, heard, sizes = lax.stop_gradient((at, costs, heard, abs(errors)))
-    jacobian = lax.stop_gradient(jax.jacfwd(residuals)(none, at, costs, heard))
     importance = equations.importance(at, costs.signal * reciprocal(heard))
     error = (sizes * ravel_pytree(importance)[0]).max()
+    jacobian = jax.jacfwd(residuals)(none, _RESTRAINT * jnp.minimum(error, 1), at, costs, heard)
     shrink = jnp.minimum(
         jnp.maximum(_MOST_SHRINK - error, 0), at.gap - jnp.log(_LAST_GAP[none.dtype.name])
     )
     errors += ravel_pytree(unflatten(none)._replace(gap=shrink))[0]
-    jacobian -= jnp.diag(jnp.minimum(error, 1) * ravel_pytree(equations.regulariser(at))[0])
     move = jnp.nan_to_num(-factorisations.solve(jacobian, errors), posinf=0, neginf=0)
     move /= lax.stop_gradient(jnp.maximum(1, abs(move).max() / (2 * _LONGEST_STEP)))
     return unflatten(jnp.clip(move, -_LONGEST_STEP, _LONGEST_STEP)), error

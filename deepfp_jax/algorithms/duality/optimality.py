@@ -22,7 +22,6 @@ from deepfp_jax.objectives.base import Goal, log, or_one
 _FLOOR_MARGIN = 1e-5
 _FLOOR_STRICTNESS = 5  # Floors are met this much more closely than `tol`.
 _FIRST_WEIGHT = 0.1
-_REGULARISER = 0.05
 
 
 class Unknowns(NamedTuple):
@@ -103,10 +102,11 @@ class Equations:
         budget = price - jnp.log(self.budgets)
         at = Unknowns(0 * uplink, jnp.log(or_one(uplink)), budget, antenna, zero + jnp.log(gap))
         if self.floors is not None:
-            share = jnp.minimum(_mean(log(rates / self.floors), self.floored), 0) - gap
-            at = at._replace(floor=log(worth), share=share, weight=zero + jnp.log(_FIRST_WEIGHT))
+            weight = zero + jnp.log(_FIRST_WEIGHT)
+            at = at._replace(floor=log(worth), share=zero - gap, weight=weight)
         if self.objective.saves_power:
-            return at._replace(level=log(or_one(power * self.goal.power_cost.mean())))
+            level = log(or_one(power * self.goal.power_cost.mean()))
+            return at._replace(level=level, budget=budget + weight)  # Most budgets will be slack.
         if self.objective.equalises:
             level = _mean(log(rates / self.weights), self.counted)
             return at._replace(fair=log(worth), level=level)
@@ -153,12 +153,12 @@ class Equations:
         parts = (benefit * reciprocal(benefit.max(-1, keepdims=True))).ravel()
         return jax.tree.map(jnp.ones_like, at)._replace(signal=parts, uplink=parts)
 
-    def regulariser(self, at: Unknowns) -> Unknowns:
-        """Restrains the multipliers of inequalities, which are not unique if one is redundant."""
-        free = ("signal", "uplink", "gap", "level", "share")
-        sizes = Unknowns._make(_REGULARISER * (name not in free) for name in at._fields)
-        return Unknowns._make(
-            x if x is None else jnp.full_like(x, size) for x, size in zip(at, sizes, strict=True)
+    def restrained(self, residuals: Unknowns, step: Unknowns, restraint: Array | float) -> Unknowns:
+        """Shortens the steps of multipliers, which are not unique if an inequality is redundant."""
+        names = ("budget", "antenna", "floor", "cap", "fair", "weight")
+        own = {name: x for name in names if (x := getattr(step, name)) is not None}
+        return residuals._replace(
+            **{name: getattr(residuals, name) - restraint * x for name, x in own.items()}
         )
 
     def shortfall(self, at: Unknowns, rates: Array) -> Array:

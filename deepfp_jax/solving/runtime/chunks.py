@@ -28,7 +28,6 @@ _MAX_PER_DEVICE = 8
 _CALLS_IN_FLIGHT = 3
 # Past this many channel entries, a CPU is faster on one problem at a time, which stays in cache.
 _VECTORISE_UP_TO = 2**12
-_UNSPLIT_UP_TO = 5 * 2**16  # channel entries
 
 
 def map_on_device(
@@ -149,10 +148,8 @@ class Work:
             jitted = _jitted(self.function, *settings)
             if not loads:
                 return compiling.Jitted(jitted)
-            split_loops = mesh.size == 1 and self.entries > _UNSPLIT_UP_TO
-            return compiling.load(
-                jitted, self.function, (shared, chunk), mesh, split_loops, outdated
-            )
+            tuning = compiling.tuning_for(self.function, self.entries, mesh.size)
+            return compiling.load(jitted, self.function, (shared, chunk), mesh, tuning, outdated)
 
         # The shapes of shipped parameters follow from the plan.
         varying = shared._replace(params=None) if models.is_shipped(self.shared.params) else shared

@@ -19,6 +19,10 @@ from deepfp_jax.system import program_store, watching
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 # Handing half of a short loop to another thread costs more than the loop.
 _UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_UNSPLIT_UP_TO = 5 * 2**16  # channel entries
+# On tiny matrices, a call to XLA's library costs more than XLA's own loop. Layers gain by it.
+_OWN_LOOPS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_OWN_LOOPS_UP_TO = 2**8
 _CALLS_LAPACK, _CALLS_NO_LAPACK = b"L", b"-"
 
 
@@ -73,7 +77,7 @@ def load(
     function: Any,
     arguments: tuple,
     mesh: Mesh,
-    split_loops: bool,
+    tuning: dict[str, Any],
     outdated: object,
 ) -> Loaded:
     """The program of `jitted`, which maps `function` and keeps its unused arguments.
@@ -96,14 +100,14 @@ def load(
     jitted.clear_cache()  # type: ignore[attr-defined]
     text = lowered.as_text()
     if "python_cpu_callback" in text:  # It points to a function in this process.
-        return Loaded(_compile(lowered, split_loops).runtime_executable(), "")
+        return Loaded(_compile(lowered, tuning).runtime_executable(), "")
     if not name or name != by_files():  # Tracing imports more code.
         name = key(text)
         if isinstance(outdated, Loaded) and outdated.name == name:
             return outdated
         if found := _read(name, devices):
             return found
-    executable = _compile(lowered, split_loops).runtime_executable()
+    executable = _compile(lowered, tuning).runtime_executable()
     # What came from JAX's own cache would be written without its machine code.
     if program_store.is_on() and not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         content = devices[0].client.serialize_executable(executable)
@@ -121,12 +125,17 @@ def _read(name: str, devices: list) -> Loaded | None:
     return None
 
 
-def _compile(lowered: Lowered, split_loops: bool) -> jax.stages.Compiled:
+def tuning_for(function: object, entries: int, devices: int) -> dict[str, Any]:
+    """XLA's options for this function of problems with so many channel entries."""
+    splits = devices == 1 and entries > _UNSPLIT_UP_TO
+    is_tiny = entries <= _OWN_LOOPS_UP_TO and getattr(function, "architecture", True) is None
+    return ({} if splits else _UNSPLIT) | (_OWN_LOOPS if is_tiny else {})
+
+
+def _compile(lowered: Lowered, tuning: dict[str, Any]) -> jax.stages.Compiled:
     """Options come and go with XLA's versions, and the user's own flags come first."""
     flags = os.environ.get("XLA_FLAGS", "")
-    options = {
-        n: x for n, x in (_QUICK | ({} if split_loops else _UNSPLIT)).items() if n not in flags
-    }
+    options = {name: x for name, x in (_QUICK | tuning).items() if name not in flags}
     while True:
         try:
             return lowered.compile(options)

@@ -51,8 +51,8 @@ class Command:
     out: Path | None = None
     """The result, .npz or .mat. Without it only the summary is printed."""
     method: str = registry.DEFAULT_METHOD
-    """deepfp-plus, deepfp, wmmse, wmmse-sc, rwmmse, fastfp, fastfp-momentum, fastfp-dnn, iaidnn,
-    gcn-wmmse, mrt, zf, rzf, rzf-local, rzf-multicell or zf-greedy."""
+    """deepfp-plus, deepfp, wmmse, wmmse-sc, rwmmse, duality, fastfp, fastfp-momentum, fastfp-dnn,
+    iaidnn, gcn-wmmse, mrt, zf, rzf, rzf-local, rzf-multicell or zf-greedy."""
     seed: int = 0
     """Seeds the random starts."""
     receivers: bool = False
@@ -113,6 +113,12 @@ def _summary(method: str, solved: dict[str, np.ndarray], users: str) -> str:
         f"from {wsr.min():.4f} to {wsr.max():.4f}",
         users,
     ]
+    if "total_power" in solved:
+        used = solved["total_power"]
+        lines.append(
+            f"Total power: mean {used.mean():.5g}, from {used.min():.5g} to {used.max():.5g}, "
+            "in the unit of the power above"
+        )
     statuses = solved["status"].ravel()
     lines.append(f"Status: OK for {(statuses == Status.OK).sum()} of {wsr.size} problems")
     for status in Status:

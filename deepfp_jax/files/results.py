@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from deepfp_jax import objectives
+from deepfp_jax import conditions, objectives
 from deepfp_jax.algorithms import models, registry
 from deepfp_jax.files import receivers
 from deepfp_jax.files.channel_file import ChannelFile
@@ -47,6 +47,8 @@ def solve_file(
             for name, values in found.items()
             if values is not None
         }
+        if options.get("objective") == conditions.POWER:
+            part["total_power"] = (abs(part["beamformers"].reshape(flat.size, -1)) ** 2).sum(-1)
         if file.served_by is not None:
             if layout.flat_users:
                 part |= {name: part[name][:, 0] for name in ("beamformers", *by_user)}
@@ -114,6 +116,7 @@ def write(
         settings["conjugate"] = True
     # A result gets the oldest version that can hold it, so that older readers still take it.
     version = max(field.version for name, field in fields.FIELDS.items() if name in results)
+    version = max(version, 4 * ("total_power" in results))
     reading = (added, file.layout.subband, file.layout.picked, file.layout.conjugate)
     if version > 1 or any(reading) or "objective" in options or "sinr" in results:
         version = max(version, 2)

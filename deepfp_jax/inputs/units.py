@@ -20,6 +20,7 @@ _MILLIWATTS = {
     "pw": 1e-9,
     "fw": 1e-12,
 }
+_SINR_DB = "sinr"  # A rate may be given as the SINR in dB at which one stream reaches it.
 _DB_MILLIWATTS = {"dbm": 0, "dbw": 30}
 POWERS = [name for name, field in fields.FIELDS.items() if field.unit == fields.LINEAR]
 UNITS = (*_MILLIWATTS, *_DB_MILLIWATTS, "db")
@@ -61,7 +62,9 @@ def is_absolute(unit: str | None) -> bool:
 
 
 def linear(values: Any, unit: str | None) -> Any:
-    """In milliwatts if the unit is absolute, and as a ratio if it is dB."""
+    """In milliwatts if the unit is absolute, and as a ratio if it is dB. An SINR gives its rate."""
+    if unit == _SINR_DB:
+        return np.log2(1 + linear(values, "db"))
     if unit is None or unit in _MILLIWATTS:
         return values * _MILLIWATTS[unit] if unit else values
     values = np.asarray(values)
@@ -89,13 +92,16 @@ def meant(option: str, unit: str | None) -> tuple[str, str | None]:
         return name, "dbm" if name != option and unit in (None, "db") else unit
     if unit == "db" and name.startswith("csi_error"):
         return "csi_error_db", None
+    if option == "min_sinr_db" and unit in (None, "db"):
+        return "min_rate", _SINR_DB
     if unit:
         raise InputError(f"{flag(option)} takes no such unit; give bare numbers")
     return name, None
 
 
 def require_one_of_each(options: Collection[str]) -> None:
-    for name, other in (*((n, f"{n}_dbm") for n in POWERS), ("csi_error", "csi_error_db")):
+    others = {"csi_error": "csi_error_db", "min_rate": "min_sinr_db"}
+    for name, other in ({name: f"{name}_dbm" for name in POWERS} | others).items():
         if name in options and other in options:
             raise InputError(f"both {flag(name)} and {flag(other)} were given; keep one")
 

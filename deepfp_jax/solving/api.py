@@ -42,14 +42,15 @@ def solve(
     max_streams: ArrayLike | None = None,
     **more: ArrayLike | None,
 ) -> Solution:
-    """Finds beamformers that maximise the objective of every problem in the batch.
+    """Finds beamformers that optimise the objective of every problem in the batch.
 
     Args:
       problem: channels, power, noise, weights and any conditions.
       method: one of `methods()`.
       streams: per user; min(2, N_r, N_t) by default.
       iterations: 100 by default, a learned method's layers (twice under joint transmission), or
-        up to 1000 with `tol`. Closed-form methods ignore it, and `init` too.
+        up to 1000 with `tol`. Closed-form methods ignore it, and `init` too. `duality` takes up to
+        60, and stops on its gap.
       tol: stop once the gain that remains is estimated at no more than this share.
       init: "matched", "random", or beamformers, which are scaled down to the budget if above it.
         By default "matched", or the start that a learned method was trained with. Only
@@ -61,9 +62,10 @@ def solve(
       trace: keep the weighted sum rate of every iteration.
       bound: for `fastfp`, "eigenvalue" (the default) or "frobenius".
       objective: "sum-rate" (sum w R), "proportional-fair" (sum w log R) or "max-min" (min R / w).
-        Users with no channel or no weight are left out.
+        Users with no channel or no weight are left out. "min-power" is the least total power that
+        meets `min_rate`.
       min_rate: floors in bit/s/Hz, a scalar or `[..., cell, user]`. One that was not reached gives
-        `Status.MIN_RATE_UNMET`.
+        `Status.MIN_RATE_UNMET`, or under "min-power" `Status.INFEASIBLE` if that is proved.
       max_rate: caps, shaped alike. Rate above a cap earns nothing.
       starts: solve from this many starts, the usual one first, and keep the best. The others
         favour some users or align interference, drawn from `key`. `iterations` and `trace` are

@@ -149,10 +149,12 @@ class ConditionOptions(_FieldOptions):
     """In place of --csi-error: in dB relative to each link's mean gain, such as -10."""
     antenna_power_dbm: float | str | None = None
     """In place of --antenna-power: in dBm."""
+    min_sinr_db: str | None = None
+    """In place of --min-rate: the SINR in dB, which stands for the rate log2(1 + SINR)."""
     subband: int | None = None
     """Each run of this many subcarriers along the freq axis shares its beamformers."""
     objective: Literal[tuple(objectives.TABLE)] | None = None  # type: ignore[valid-type]
-    """What to maximise (sum-rate)."""
+    """What to optimise (sum-rate). min-power needs --min-rate or --min-sinr-db."""
 
     def arrays(self) -> dict[str, Any]:
         """Those that were given, as text or numbers."""

@@ -1,5 +1,6 @@
 """From the user's channel options to sources of problems."""
 
+from deepfp_jax.conditions import POWER
 from deepfp_jax.errors import require_count
 from deepfp_jax.scenarios import mixed, mixed_conditions
 from deepfp_jax.sources.base import Source
@@ -36,6 +37,10 @@ def select(
     require_count("seed", seed, least=0)
     if conditions.subband is not None:
         require_count("subband", conditions.subband)
+    if conditions.objective == POWER:
+        raise InputError(
+            f"methods are compared by their rates, which {POWER} fixes; use deepfp solve for it"
+        )
     estimator = estimates.build()
     source: Source
     if options.data is None:

@@ -159,4 +159,36 @@ def _fallback(a: Array, b: Array, formula: _Formula) -> list[Array]:
     return [c.reshape([of_c[name] for name in found]).transpose([found.index(n) for n in of_c])]
 
 
-_kernel = binding.kernel("contract", _fallback, _results, _attributes, broadcasts=True)
+def _jvp(primals: tuple, tangents: list, formula: _Formula) -> list[Array]:
+    """The product rule. Neither term is Hermitian by itself."""
+    (a, b), (da, db), formula = primals, tangents, formula._replace(hermitian=False)
+    terms = [_product(formula, x, y) for x, y in ((da, b), (a, db)) if not (x is None or y is None)]
+    return [sum(terms[1:], terms[0])]
+
+
+def _transpose(cotangents: list, factors: list, linear: int, formula: _Formula) -> Array:
+    """The cotangent of one factor is the product of the result's cotangent with the other."""
+    lengths = _lengths(formula, *factors)
+    number = {name: f"axis{n}" for n, name in enumerate(lengths[0] | lengths[1])}
+    names = [tuple(number[name] for name in each) for each in lengths]
+    conjugated, other = (formula.conjugate_a, formula.conjugate_b), 1 - linear
+    known = factors[other].reshape(*lengths[other].values())
+    pair = [
+        (cotangents[0], names[2], conjugated[linear]),
+        (known, names[other], conjugated[linear] != conjugated[other]),
+    ]
+    if names[linear][-1] not in names[other]:  # The kernel's vectors run along the second factor.
+        pair.reverse()
+    (a, of_a, conjugate_a), (b, of_b, conjugate_b) = pair
+    back = _Formula(of_a, of_b, names[linear], conjugate_a, conjugate_b)
+    return _product(back, a, b).reshape(factors[linear].shape)
+
+
+_kernel = binding.kernel(
+    "contract",
+    _fallback,
+    _results,
+    _attributes,
+    broadcasts=True,
+    derivatives=binding.Derivatives(_jvp, _transpose),
+)

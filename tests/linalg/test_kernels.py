@@ -219,6 +219,31 @@ def test_vmap_over_any_axis_and_either_factor():
             np.testing.assert_allclose(ours[1], wanted, atol=1e-12)
 
 
+@pytest.mark.parametrize("formula", FORMULAS)
+def test_the_derivatives_of_a_product_are_einsums_and_run_in_the_kernel(formula):
+    lengths = {"m": 3, "n": 5, "k": 4, "b": 2, "j": 1}
+    of_a, of_b = FORMULAS[formula].replace("...", "").split("->")[0].split(",")
+    a, b = normal(0, 3, 1, *map(lengths.get, of_a)), normal(1, 2, *map(lengths.get, of_b))
+
+    def einsum(*factors):
+        pairs = zip(factors, formula.split(","), strict=True)
+        return jnp.einsum(FORMULAS[formula], *(x.conj() if "conj" in y else x for x, y in pairs))
+
+    def derivatives(product):
+        def both_ways(a, b):
+            c, back = jax.vjp(product, a, b)
+            return back(c**2), jax.jvp(product, (a, b), (a**2, b**2))[1]
+
+        return both_ways
+
+    ours = derivatives(lambda a, b: linalg.contract(formula, a, b))
+    with using(BUILDS[-1] if BUILDS else None):
+        assert ("dot_general" in jax.jit(ours).lower(a, b).as_text()) <= (not BUILDS)
+        found, wanted = (jax.tree.leaves(jax.jit(f)(a, b)) for f in (ours, derivatives(einsum)))
+    for each in zip(found, wanted, strict=True):
+        np.testing.assert_allclose(*each, atol=1e-9)
+
+
 def test_first_and_second_derivatives_match_finite_differences():
     with jax.enable_x64():
         check_grads(jax.jit(everything), (normal(0, 2, 3, 4),), 2, ("rev",), eps=1e-6)
@@ -244,6 +269,19 @@ def test_sharded_and_exported_programs_give_the_same():
         assert "custom_call" not in exported.mlir_module()
         for found in (by_hand(x), by_xla, exported.call(x)):
             np.testing.assert_allclose(found, wanted, atol=1e-12)
+
+
+def test_a_factor_that_all_devices_share_gets_the_sum_of_their_gradients():
+    x, shared = normal(0, 4, 3, 5), normal(1, 5, 2)
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("n",))
+    split, whole = jax.sharding.PartitionSpec("n"), jax.sharding.PartitionSpec()
+    by_hand = jax.shard_map(linalg.matmul, mesh=mesh, in_specs=(split, whole), out_specs=split)
+    found, wanted = (
+        jax.jit(jax.grad(lambda x, w, f=f: (abs(f(x, w)) ** 2).sum(), (0, 1)))(x, shared)
+        for f in (by_hand, jnp.matmul)
+    )
+    for each in zip(found, wanted, strict=True):
+        np.testing.assert_allclose(*each, rtol=1e-4)
 
 
 def test_a_formula_or_shapes_that_do_not_fit_are_refused():

@@ -1,13 +1,13 @@
 """Joins a kernel and its fallback, the same function in JAX, in one JAX primitive.
 
-The kernel runs in programs for this machine's CPU. The fallback serves everything else:
-derivatives, other platforms, exported programs, and installs without kernels. It is traced only
-when needed.
+The kernel runs in programs for this machine's CPU. The fallback serves everything else: other
+platforms, exported programs, installs without kernels, and the derivatives of a kernel that gives
+none of its own. It is traced only when needed.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +23,20 @@ _TYPES = (np.float32, np.float64, np.complex64, np.complex128)
 Results = Sequence[tuple[tuple[int, ...], Any]]  # the shape and the type of each
 
 
+class Derivatives(NamedTuple):
+    """A kernel's rules for JAX, which both take its static keywords last."""
+
+    jvp: Callable[..., Sequence[Array]]  # of (primals, tangents), where None is a zero tangent
+    transpose: Callable[..., Array]  # of (cotangents, arrays, the number of the linear array)
+
+
 def kernel(
     name: str,
     fallback: Callable[..., Sequence[Array]],
     results: Callable[..., Results],
     attributes: Callable[..., dict[str, Any]] = lambda *_, **__: {},
     broadcasts: bool = False,
+    derivatives: Derivatives | None = None,
 ) -> Callable[..., Sequence[Array]]:
     """A function of arrays with equally many leading axes, and of static keywords.
 
@@ -38,6 +46,7 @@ def kernel(
       results: what it returns, for arrays of given shapes and types.
       attributes: what the handler needs beside the arrays.
       broadcasts: whether a leading axis of length 1 may stand for any length.
+      derivatives: used in place of the fallback's.
     """
     primitive = Primitive(f"deepfp_{name}")
     primitive.multiple_results = True
@@ -47,11 +56,9 @@ def kernel(
         return list(fallback(*arrays, **static))
 
     def abstract(*arrays: Any, **static: Any) -> list[Any]:
-        kinds = {_typed(array, (), np.float32) for array in arrays if not array.sharding.mesh.empty}
-        if len(kinds) > 1 or any(any(array.sharding.spec) for array in arrays):
-            # JAX's own rules then say how the results are spread over the devices.
+        if _are_spread(arrays):
             return jax.make_jaxpr(functools.partial(precise_fallback, **static))(*arrays).out_avals
-        like = kinds.pop() if kinds else arrays[0]
+        like = next((array for array in arrays if not array.sharding.mesh.empty), arrays[0])
         return [_typed(like, *result) for result in results(*arrays, **static)]
 
     @functools.cache
@@ -84,14 +91,22 @@ def kernel(
 
     def differentiate(primals: tuple, tangents: tuple, **static: Any) -> tuple:
         moving = [n for n, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+        if derivatives and not _are_spread([jax.typeof(x) for x in primals]):
+            nonzero = [x if n in moving else None for n, x in enumerate(tangents)]
+            return primitive.bind(*primals, **static), derivatives.jvp(primals, nonzero, **static)
         at, along = ([each[n] for n in moving] for each in (primals, tangents))
         return jax.jvp(fallback_of(moving, primals, static), at, along)
 
     def transpose(cotangents: list, *arrays: Any, **static: Any) -> list:
-        """For a product of a tangent, in some custom derivative."""
         (linear,) = (n for n, x in enumerate(arrays) if ad.is_undefined_primal(x))
-        back = jax.linear_transpose(fallback_of([linear], arrays, static), arrays[linear].aval)
-        (found,) = back([ad.instantiate_zeros(x) for x in cotangents])
+        cotangents = [ad.instantiate_zeros(x) for x in cotangents]
+        types = [x.aval if n == linear else jax.typeof(x) for n, x in enumerate(arrays)]
+        if derivatives and not _are_spread(types):
+            known = [types[n] if n == linear else x for n, x in enumerate(arrays)]
+            found = derivatives.transpose(cotangents, known, linear, **static)
+        else:
+            back = jax.linear_transpose(fallback_of([linear], arrays, static), types[linear])
+            (found,) = back(cotangents)
         return [found if n == linear else None for n in range(len(arrays))]
 
     def batch(arrays: tuple, axes: tuple, /, **static: Any) -> tuple:
@@ -111,6 +126,12 @@ def kernel(
     ad.primitive_transposes[primitive] = transpose
     batching.primitive_batchers[primitive] = batch
     return primitive.bind
+
+
+def _are_spread(arrays: Sequence[Any]) -> bool:
+    """Whether they lie on the devices in different ways. JAX's own rules then place the results."""
+    kinds = {_typed(array, (), np.float32) for array in arrays if not array.sharding.mesh.empty}
+    return len(kinds) > 1 or any(any(array.sharding.spec) for array in arrays)
 
 
 def _typed(like: Any, shape: tuple[int, ...], kind: Any) -> Any:

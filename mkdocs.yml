@@ -41,6 +41,7 @@ nav:
       - docs/files.md
       - docs/sionna.md
       - docs/conditions.md
+      - docs/rate-targets.md
       - docs/joint-transmission.md
       - docs/training.md
   - Results:

@@ -6,7 +6,7 @@ and max-min is a bisection over such programs. Each is built once, with paramete
 
 import functools
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -34,7 +34,7 @@ def draws(problem: dfp.Problem) -> list[Draw]:
     """The problems along its one leading axis."""
     (count,), (cells, users, _, _) = problem.batch_shape, problem.sizes
 
-    def flat(name: str, values: object = None) -> np.ndarray:
+    def flat(name: str, values: Any = None) -> np.ndarray:
         shape = problem.shape_of(name)
         values = np.broadcast_to(problem.fields.get(name, values), (count, *shape))
         return (
@@ -69,7 +69,7 @@ class _Program:
 
         peak, sent = cp.Variable() if of_peak else 1.0, cp.Variable(stations)
         by_antenna = cp.hstack([beams[: stations * tx], beams[stations * tx :]])
-        rules = [
+        rules: list[cp.Constraint] = [
             cp.SOC(sent[bs], entries[np.flatnonzero(self.station_of == bs)])
             for bs in np.unique(self.station_of)
         ]
@@ -95,10 +95,8 @@ class _Program:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             try:
-                return (
-                    float(self.problem.solve(cp.CLARABEL, ignore_dpp=rows.size > _MOST_PARAMETERS))
-                    ** 2
-                )
+                is_large = rows.size > _MOST_PARAMETERS
+                return float(self.problem.solve(cp.CLARABEL, ignore_dpp=is_large)) ** 2
             except cp.SolverError:  # It fails at the very edge of what is feasible.
                 return np.inf
 

@@ -41,7 +41,7 @@ def network(
     if subband:  # Subcarriers are correlated at 0.64.
         fading = 0.8 * fading + 0.6 * complex_normal(rng, (draws, subband, *fading.shape[2:]))
     power = np.resize(10 ** (np.array(_SNRS_DB) / 10), links[:-3])[..., None]
-    more: dict[str, Any] = {
+    extras: dict[str, dict[str, Any]] = {
         "Antenna limits": {"antenna_power": power[..., None] / tx},
         "Estimates, weights, limits": {
             "weights": rng.uniform(0.5, 2, links[:-1]),
@@ -50,7 +50,8 @@ def network(
         },
         "Joint": {"served_by": True},
         "Clusters": {"served_by": gains >= np.sort(gains)[..., -min(3, stations), None]},
-    }.get(name, {})
+    }
+    more = extras.get(name, {})
     return dfp.Problem(
         np.sqrt(gains)[..., None, None] * fading, power, 1.0, subband=subband, **more
     )
@@ -130,7 +131,7 @@ def wmmse(draws: int) -> Iterator[Row]:
     for name in NETWORKS:
         problem, best = _with_optimum(name, draws)
         found = dfp.solve(problem, "wmmse", objective="max-min", iterations=500).rates
-        ratio, one = (found / best).min((1, 2)), np.ones(draws)
+        ratio, one = np.asarray(found / best).min((1, 2)), np.ones(draws)
         yield {
             "Network": name,
             "Mean %": shares.percent(ratio, one),

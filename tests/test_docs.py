@@ -134,3 +134,12 @@ def test_cell_free_tutorial(tmp_path, monkeypatch):
     cellular, clustered, full = (np.median(x) for x in names["rates"].values())
     assert cellular < clustered < full
     assert (tmp_path / "cdf.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_least_power_tutorial(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["least_power.py", "5", str(tmp_path / "power.png")])
+    names = runpy.run_path(str(ROOT / "examples" / "least_power.py"))
+    assert (names["least"] <= names["zero_forcing"] * 1.001).all()
+    assert (names["least"][0] < names["zero_forcing"][0] / 1.5).all()
+    assert (tmp_path / "power.png").stat().st_size > 10_000

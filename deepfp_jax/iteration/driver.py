@@ -199,7 +199,8 @@ class Plan:
 
         if certificate := self.method.certificate:
             network = network._replace(goal=goal)
-            shared = shared if shared.tol is not None else shared._replace(tol=_USUAL_TOL)
+            if shared.tol is None:
+                shared = shared._replace(tol=cast(Array, _USUAL_TOL))
         state, trace = self._run(network, goal, shared, beams, fallback, rate)
         converged = state.converged
         if shared.tol is None:  # Judged once, at no cost to the steps.

@@ -78,10 +78,11 @@ def key_of(data: "Values | None", attempt: "Values | None") -> Any:
     """Attempt 0 has the user's key. Each key is the same for all problems of a batch."""
     if data is None:
         return None
-    key = jax.random.wrap_key_data(jnp.asarray(data))
-    return (
-        key if attempt is None else lax.select(attempt > 0, jax.random.fold_in(key, attempt), key)
-    )
+    data = jnp.asarray(data)
+    if attempt is not None:  # JAX's check for reused keys cannot follow a choice between keys.
+        own = jax.random.fold_in(jax.random.wrap_key_data(data), attempt)
+        data = jnp.where(attempt > 0, jax.random.key_data(own), data)
+    return jax.random.wrap_key_data(data)
 
 
 def varied(

@@ -36,7 +36,7 @@ def eigh(
 
 
 def solve(matrix: Float[Array, "n n"], b: Float[Array, "n"]) -> Float[Array, "n"]:
-    """matrix^-1 b, for any real matrix. Only b has a gradient."""
+    """matrix^-1 b, for any real matrix."""
 
     def eliminate(one: Array, rhs: Array) -> Array:
         """With b as a last column, LAPACK applies the pivots, for which XLA would run a loop."""
@@ -48,7 +48,7 @@ def solve(matrix: Float[Array, "n n"], b: Float[Array, "n"]) -> Float[Array, "n"
         return _each(eliminate, one[None], rhs[None])[0]
 
     solves = (functools.partial(by_lu, transposed) for transposed in (False, True))
-    return lax.custom_linear_solve(lambda x: lax.stop_gradient(matrix) @ x, b, *solves)
+    return lax.custom_linear_solve(lambda x: matrix @ x, b, *solves)
 
 
 def least_shift(matrix: Complex[Array, "cell n n"]) -> Float[Array, "cell"]:

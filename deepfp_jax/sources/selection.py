@@ -1,7 +1,7 @@
 """From the user's channel options to sources of problems."""
 
 from deepfp_jax.conditions import POWER
-from deepfp_jax.errors import require_count
+from deepfp_jax.errors import InputError, require_count
 from deepfp_jax.scenarios import mixed, mixed_conditions
 from deepfp_jax.sources.base import Source
 from deepfp_jax.sources.conditioned import Conditioned

@@ -1,10 +1,10 @@
 """One iteration of `duality`: the dual uplink's beams, and a Newton step on all multipliers."""
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from deepfp_jax import linalg
@@ -96,35 +96,31 @@ def _steered(
 ) -> tuple[Beams, Costs]:
     channels = jnp.where(equations.is_on[:, None, None], uplink.rows(network, point), 0)
     powers, prices = jnp.exp(memory.at.uplink)[:, None] * memory.spread, equations.prices(memory.at)
-    aims = 1 + reciprocal(lax.stop_gradient(memory.sinr))  # as in WMMSE's update
+    aims = 1 + reciprocal(memory.sinr)  # as in WMMSE's update
     return uplink.steer(network, channels, memory.beams, powers, aims, prices)
 
 
 def _newton_step(
     equations: Equations, at: Unknowns, costs: Costs, heard: PerRow, steps: Array
 ) -> tuple[Unknowns, Array]:
-    """The step that solves the equations for a smaller gap, and their largest error before it.
-
-    The Jacobian has no gradient. Its part in the solution's gradient vanishes with the errors.
-    """
+    """The step that solves the equations for a smaller gap, and their largest error before it."""
     none, unflatten = ravel_pytree(jax.tree.map(jnp.zeros_like, at))
     # Where the objective is not concave, growing damping ends any cycle.
     damping = _DAMPING * (1 + (steps / _STEPS_TO_DOUBLE_DAMPING) ** 2)
 
-    def residuals(step: Array, restraint: Array | float, *point: Any) -> Array:
+    def residuals(step: Array, restraint: Array | float) -> Array:
         moves = unflatten(step)
-        found = equations.residuals(moves, damping, *point)
+        found = equations.residuals(moves, damping, at, costs, heard)
         return ravel_pytree(equations.restrained(found, moves, restraint))[0]
 
-    errors = residuals(none, 0.0, at, costs, heard)
-    at, costs, heard, sizes = lax.stop_gradient((at, costs, heard, abs(errors)))
+    errors = residuals(none, 0.0)
     importance = equations.importance(at, costs.signal * reciprocal(heard))
-    error = (sizes * ravel_pytree(importance)[0]).max()
-    jacobian = jax.jacfwd(residuals)(none, _RESTRAINT * jnp.minimum(error, 1), at, costs, heard)
+    error = linalg.largest(abs(errors) * ravel_pytree(importance)[0])[0]
+    jacobian = jax.jacfwd(residuals)(none, _RESTRAINT * jnp.minimum(error, 1))
     shrink = jnp.minimum(
         jnp.maximum(_MOST_SHRINK - error, 0), at.gap - jnp.log(_LAST_GAP[none.dtype.name])
     )
     errors += ravel_pytree(unflatten(none)._replace(gap=shrink))[0]
     move = jnp.nan_to_num(-factorisations.solve(jacobian, errors), posinf=0, neginf=0)
-    move /= lax.stop_gradient(jnp.maximum(1, abs(move).max() / (2 * _LONGEST_STEP)))
+    move /= jnp.maximum(1, linalg.largest(abs(move)) / (2 * _LONGEST_STEP))
     return unflatten(jnp.clip(move, -_LONGEST_STEP, _LONGEST_STEP)), error

@@ -12,11 +12,11 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from deepfp_jax.algorithms.duality.uplink import Costs, PerRow
 from deepfp_jax.core.updates import Beams, Network
-from deepfp_jax.linalg import reciprocal
+from deepfp_jax.linalg import largest, reciprocal
 from deepfp_jax.objectives.base import Goal, log, or_one
 
 _FLOOR_MARGIN = 1e-5
@@ -138,7 +138,7 @@ class Equations:
         paid = down * jnp.exp(step.uplink) + self._per_stream(lowered) * benefit
         balance = jnp.log(paid / or_one(earned)) + damping * gain
 
-        barrier = gap * lax.stop_gradient(or_one(self._uplink_power(at))) / prices.size
+        barrier = gap * or_one(self._uplink_power(at)) / prices.size
         budget = _within(spent.sum(-1) / self.budgets, new.budget, barrier / self.budgets)
         antenna = None
         if self.limits is not None:
@@ -150,7 +150,7 @@ class Equations:
     def importance(self, at: Unknowns, sinr: PerRow) -> Unknowns:
         """Of each equation's error. A stream that is fading out counts for little."""
         benefit = self.benefit(sinr).sum(-1).reshape(self.users, -1)
-        parts = (benefit * reciprocal(benefit.max(-1, keepdims=True))).ravel()
+        parts = (benefit * reciprocal(largest(benefit))).ravel()
         return jax.tree.map(jnp.ones_like, at)._replace(signal=parts, uplink=parts)
 
     def restrained(self, residuals: Unknowns, step: Unknowns, restraint: Array | float) -> Unknowns:
@@ -176,7 +176,7 @@ class Equations:
         """With no objective, and with uplink powers that sum to what the limits are worth."""
         worth = (jnp.exp(at.budget) * self.budgets).sum()
         if at.antenna is not None:
-            worth += (jnp.exp(at.antenna) * self.limits).sum()
+            worth += (jnp.exp(at.antenna) * cast(Array, self.limits)).sum()
         uplink = at.uplink + jnp.log(worth / or_one(self._uplink_power(at)))
         return at._replace(uplink=uplink, weight=jnp.full_like(worth, -jnp.inf))
 

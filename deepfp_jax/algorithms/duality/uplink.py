@@ -77,7 +77,7 @@ def steer(
     aim, new = (contract("subcarrier, subcarrier tx -> tx", mix, x) for x in (own, own_filters))
     gain = linalg.inner(aim, old, -1) * reciprocal(linalg.inner(aim, new, -1))
     new = scaled(new, gain[..., None])
-    costs = _costs(network, factor, filters, lax.stop_gradient(inverse), new, prices.shape[1])
+    costs = _costs(network, factor, filters, inverse, new, prices.shape[1])
     return scaled(new, ease[:, None]).reshape(beams.shape), costs
 
 
@@ -111,8 +111,7 @@ def _costs(
     caused = jnp.concatenate([linalg.abs2(heard).sum(1), sent]).reshape(-1, count)
 
     formula = "conj(k subcarrier bs own), bs k subcarrier tx -> k bs own tx"
-    pushed, turned = (lax.stop_gradient(contract(formula, heard, x)) for x in (factor, filters))
-    factor, filters, beams = lax.stop_gradient((factor, filters, beams))
+    pushed, turned = (contract(formula, heard, x) for x in (factor, filters))
     among_streams = linalg.times_adjoint(*(x.reshape(count, -1) for x in (turned, pushed))).real
     across = contract(
         "k bs tx, bs part tx -> k part", (turned * jnp.conj(beams)).real.sum(2), member
@@ -121,9 +120,8 @@ def _costs(
     among_parts = contract(
         "bs part tx, bs other tx -> part other", linalg.matmul(member, among_antennas), member
     )
-    fixed = lax.stop_gradient(caused)
-    along = fixed * reciprocal(lax.stop_gradient(signal).sum(-1) + fixed.sum(0))
-    response = jnp.block([[among_streams, across], [across.T, among_parts]]) - along @ fixed.T
+    along = caused * reciprocal(signal.sum(-1) + caused.sum(0))
+    response = jnp.block([[among_streams, across], [across.T, among_parts]]) - along @ caused.T
     return Costs(signal, linalg.abs2(heard).sum((2, 3)), caused, 2 * response)
 
 

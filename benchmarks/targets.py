@@ -19,7 +19,7 @@ NETWORKS = {
     "Overloaded": (1, 6, 1, 4, 30),
     "Antenna limits": (1, 6, 1, 8, 10),
     "Three cells": (3, 3, 3, 4, 10),
-    "Estimates, weights, limits": (2, 3, 2, 6, 10),
+    "Estimates": (2, 3, 2, 6, 10),
     "Joint": (1, 8, 2, 4, 10),
     "Clusters": (1, 6, 6, 2, 30),
 }
@@ -43,7 +43,7 @@ def network(
     power = np.resize(10 ** (np.array(_SNRS_DB) / 10), links[:-3])[..., None]
     extras: dict[str, dict[str, Any]] = {
         "Antenna limits": {"antenna_power": power[..., None] / tx},
-        "Estimates, weights, limits": {
+        "Estimates": {
             "weights": rng.uniform(0.5, 2, links[:-1]),
             "csi_error": 0.01 * gains,
             "antenna_power": power[..., None] * 1.5 / tx,

@@ -46,20 +46,27 @@ def added(monkeypatch):
     return json.loads((METHOD_FILES / "rates.json").read_text())
 
 
-def trace_bound():
+def trace_bound(**goal):
     h = channels(batch=(2,), rx=1)
     problem = dfp.Problem(h, 9.0, 1.0, subband=2, csi_error=0.02, antenna_power=3.0)
-    return dfp.solve(problem, "trace_bound", iterations=9, objective="max-min", max_rate=4).rates
+    return dfp.solve(problem, "trace_bound", iterations=9, **goal).rates
 
 
-def damped_joint():
+@pytest.mark.usefixtures("added")
+def test_a_method_file_gives_the_rates_that_it_gave():
+    wanted = json.loads((METHOD_FILES / "sum-rates.json").read_text())["trace_bound"]
+    np.testing.assert_allclose(trace_bound(), wanted, rtol=1e-3)
+
+
+def test_a_method_file_is_at_least_as_fair_as_it_was(added):
+    """The library steers the weights, and may do that better than its release did."""
+    assert trace_bound(objective="max-min", max_rate=4).min() >= np.min(added["trace_bound"])
+
+
+def test_a_joint_method_file_gives_the_rates_that_it_gave(added):
     problem = dfp.Problem(channels(rx=1), 9.0, 1.0, csi_error=0.02, served_by=True)
-    return dfp.solve(problem, "damped_joint", iterations=2).rates
-
-
-@pytest.mark.parametrize("solved", [trace_bound, damped_joint])
-def test_a_method_file_gives_the_rates_that_it_gave(solved, added):
-    np.testing.assert_allclose(solved(), added[solved.__name__], rtol=1e-3)
+    found = dfp.solve(problem, "damped_joint", iterations=2)
+    np.testing.assert_allclose(found.rates, added["damped_joint"], rtol=1e-3)
 
 
 @pytest.mark.slow

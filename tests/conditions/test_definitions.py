@@ -1,5 +1,7 @@
 """Each condition of a problem against a literal NumPy version of its definition."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import deepfp_jax as dfp
+from deepfp_jax.algorithms import wmmse
 from deepfp_jax.conditions import budgets
 from tests import literal
 from tests.support import assert_within_budgets, channels, normal
@@ -45,7 +48,7 @@ def test_the_rate_with_an_error_is_below_the_mean_rate_over_that_error():
 @pytest.mark.parametrize(
     ("tx", "limited"), [(3, False), (3, True), (17, True)], ids=["budget", "few", "many antennas"]
 )
-def test_a_wmmse_step_maximises_the_literal_surrogate(tx, limited):
+def test_a_wmmse_step_maximises_the_literal_surrogate(tx, limited, monkeypatch):
     h, v = channels(batch=(2,), tx=tx), start(tx)
     limits = np.broadcast_to(POWER[:, None], (2, tx))
     if limited:  # Some bind, and so does the budget.
@@ -56,7 +59,12 @@ def test_a_wmmse_step_maximises_the_literal_surrogate(tx, limited):
         )
     conditions = {"subband": 2, "csi_error": ERROR, "antenna_power": limits if limited else None}
     problem = dfp.Problem(h, POWER, NOISE, WEIGHTS, **conditions)
-    found = dfp.solve(problem, "wmmse", init=v, iterations=1, precision="double").beamformers[0]
+    step = functools.partial(dfp.solve, problem, "wmmse", init=v, iterations=1, precision="double")
+    chosen = step()  # Under antenna limits, it may take a rescaled update that gains more.
+    monkeypatch.setattr(wmmse, "_rescales", lambda _: False)
+    exact = step()
+    assert chosen.wsr >= exact.wsr - 1e-9
+    found = exact.beamformers[0]
     lam, big_l = literal.band_system(h, v, NOISE, WEIGHTS, ERROR)
     for cell in range(2):
         wanted = literal.best_within(lam[cell], big_l[cell], POWER[cell], limits[cell])

@@ -16,7 +16,8 @@ from tests.support import SHARED, channels, needs_shared, normal
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 ITERATIVE = ("wmmse", "deepfp-plus")
-METHODS = (*ITERATIVE, "mrt", "rzf", "rzf-local", "zf-greedy")
+WITH_GOALS = (*ITERATIVE, "duality")
+METHODS = (*WITH_GOALS, "mrt", "rzf", "rzf-local", "zf-greedy")
 # Clusters of every size, and nobody for the last user.
 MASK = np.array([[1, 1, 0, 0, 0], [0, 1, 1, 1, 0], [0, 0, 0, 1, 0], [0, 0, 0, 0, 0]], bool)
 POWER = np.array([4.0, 9.0, 2.0, 6.0, 3.0])
@@ -159,7 +160,7 @@ def everything(t, **more):
 @pytest.mark.slow
 def test_with_every_other_condition(method):
     problem, goal = everything(0.0, starts=2)
-    solution = dfp.solve(problem, method, **goal if method in ITERATIVE else {})
+    solution = dfp.solve(problem, method, **goal if method in WITH_GOALS else {})
     v = solution.beamformers[0]
     assert solution.status == dfp.Status.OK
     assert ((abs(v) ** 2).sum((0, 3)) <= problem.antenna_power * (1 + 1e-4)).all()
@@ -167,7 +168,7 @@ def test_with_every_other_condition(method):
     noise = 1 + 0.02 * station_power(v).sum()
     wanted = np.mean([literal_rates(h[0], v, noise) for h in problem.channels], 0)
     np.testing.assert_allclose(solution.rates[0], wanted, atol=1e-4)
-    if method in ITERATIVE:
+    if method in WITH_GOALS:
         assert (wanted[:3] >= 0.999 * np.array([0.3, 0.3, 0.8])).all()
 
 

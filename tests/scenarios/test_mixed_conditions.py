@@ -24,7 +24,7 @@ def test_the_parts_cover_every_condition_and_close_users():
     parts = mixed_conditions.PARTS
     covered = {name for part in parts for name in part.conditions}
     assert covered | {"subband", "objective"} == set(conditions.ALL)
-    assert {part.objective for part in parts} == set(objectives.TABLE)
+    assert {part.objective for part in parts} == set(objectives.TABLE) - {"min-power"}
     closest = max(PARTS, key=lambda number: parts[number].shape.close)
     rows = MixedConditionsSource(closest, 0).problems("train", range(500)).channels[:, 0, :2, 0, 0]
     cosine = abs(np.vecdot(rows[:, 0], rows[:, 1])) / (

@@ -11,13 +11,13 @@ from tests.support import channels, compilations, normal, slow_except
 
 
 @pytest.mark.slow
-def test_one_to_sixteen_users_need_five_programs():
+def test_one_to_sixteen_users_need_six_programs():
     dfp.solve(dfp.Problem(channels(), 1.0, 1.0), "mrt")  # The kernels' trial compiles too.
     with compilations() as compiled:
         for users in range(1, 17):
             problem = dfp.Problem(channels(users, cells=1, users=users, rx=1, tx=3), 10.0, 1.0)
             assert dfp.solve(problem).beamformers.shape == (1, users, 3, 1)
-    assert len(compiled) == 5
+    assert len(compiled) == 6  # Five sizes, and a wider search from two users per antenna on.
 
 
 def assert_padding_changes_nothing(monkeypatch, problem, *arguments, **keywords):

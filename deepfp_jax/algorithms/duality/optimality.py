@@ -133,7 +133,8 @@ class Equations:
         moved = rates + self._per_user(benefit * gain)
         of_goal, raised, lowered = self._of_goal(step, new, moved, self._slopes(rates), spent)
         # More SINR earns a stream what it costs. The barrier lets a weak stream come back.
-        barrier = gap * (raised * self._per_user(benefit) + jnp.where(self.owed, 0, 1 / count))
+        even = jnp.where(self.owed, 0, reciprocal(self.is_on.sum().astype(gap.dtype)))
+        barrier = gap * (raised * self._per_user(benefit) + even)
         earned = self._per_stream(raised) * benefit + self._per_stream(barrier)
         paid = down * jnp.exp(step.uplink) + self._per_stream(lowered) * benefit
         balance = jnp.log(paid / or_one(earned)) + damping * gain

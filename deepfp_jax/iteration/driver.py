@@ -152,25 +152,29 @@ class Plan:
     ) -> Outcome:
         """With several antennas or subcarriers it is slow, so it runs only for missed floors."""
         plan = cast(Plan, self.finish)
+        has_one_path = network.channels.shape[-2] == 1 and network.shares is None
+        always = has_one_path or self.objective.saves_power
+        needed = jnp.bool_(True) if always else score(goal, best.kept.rates).attained < 1
+
+        def improved(old: Outcome, beams: Beams) -> tuple[Outcome, None]:
+            new = plan._outcome(shared._replace(params=None), network, goal, beams, None)
+            old = old._replace(infeasible=new.infeasible)
+            trace = None if old.trace is None else old.trace.at[-1].set(new.kept.wsr)
+            new = new._replace(iterations=old.iterations, broken=old.broken, trace=trace)
+            is_better = needed & ~stepping.as_good(goal, old.kept, new.kept)
+            return stepping.either(is_better, new, old), None
 
         def finished() -> Outcome:
-            seeds = starting.usual(plan.start, self.streams, network, instance, None)
-            beams = active_streams.reseeded(
-                network, best.kept.beams, _CROWDED_SEED * seeds, goal.owed
+            cold = starting.usual(plan.start, self.streams, network, instance, None)
+            warm = active_streams.reseeded(
+                network, best.kept.beams, _CROWDED_SEED * cold, goal.owed
             )
-            new = plan._outcome(shared._replace(params=None), network, goal, beams, None)
-            old = best._replace(infeasible=new.infeasible)
-            trace = None if best.trace is None else best.trace.at[-1].set(new.kept.wsr)
-            new = new._replace(iterations=best.iterations, broken=best.broken, trace=trace)
-            return stepping.either(needed & ~stepping.as_good(goal, old.kept, new.kept), new, old)
+            if not has_one_path or self.objective.saves_power:
+                return improved(best, warm)[0]
+            # From beams that miss tight floors by far, Newton's method can cycle.
+            return lax.scan(improved, best, jnp.stack([warm, cold]))[0]
 
-        needed = jnp.bool_(True)
-        if self.objective.saves_power or (
-            network.channels.shape[-2] == 1 and network.shares is None
-        ):
-            return finished()
-        needed = score(goal, best.kept.rates).attained < 1
-        return lax.cond(anywhere(needed), finished, lambda: best)
+        return finished() if always else lax.cond(anywhere(needed), finished, lambda: best)
 
     def _varied(
         self, network: Network, shared: Shared, instance: Instance, beams: Beams, number: Array

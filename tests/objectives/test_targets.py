@@ -136,6 +136,15 @@ def test_the_default_meets_tight_floors_and_earns_as_much_as_wmmse():
 
 
 @slow
+def test_tight_floors_are_met_however_far_the_layers_miss_them():
+    problem = targets.network("Clusters", 192, split="validation")
+    floors = shifted(dfp.solve(problem, objective="max-min").rates, -0.2)
+    found, cold = (dfp.solve(problem, x, min_rate=floors) for x in ("deepfp-plus", "duality"))
+    assert (found.status == dfp.Status.OK).all()
+    assert (found.wsr >= 0.9995 * cold.wsr).all()
+
+
+@slow
 def test_with_two_antennas_and_subbands_plain_floors_are_met_with_less_power():
     problem = targets.network("One cell", 6, rx=2, subband=4)
     reached = dfp.solve(problem, "zf-greedy")

@@ -132,7 +132,7 @@ def test_changing_the_scheduled_users_compiles_a_few_programs_and_then_none():
         block(h, (order < most).repeat(2, -1).astype(float), weights=rng.uniform(0.1, 1, 6))
         assert ((block.solution.rates > 0).sum(-1) <= most).all()
 
-    slot(1), slot(3)
+    slot(1), slot(2), slot(3)  # Two are padded to three, but only three crowd the cell.
     with compilations() as seen:
         for most in (2, 1, 3, 2, 2, 1):
             slot(most)

@@ -74,6 +74,15 @@ def test_run_v2_keeps_a_level_with_its_unit(tmp_path, cli):
     chex.assert_trees_all_equal(*(dfp.load_model(x).params for x in (run, FIXTURES / "run-v2")))
 
 
+def test_run_v4_keeps_its_plain_gradient(tmp_path, cli):
+    run = shutil.copytree(FIXTURES / "run-v4", tmp_path / "run")
+    assert json.loads((run / "run.json").read_text())["format_version"] == 4
+    (run / "model.npz").unlink()  # It is written again from the checkpoint and the settings.
+    cli("train", "--resume", "--out", run)
+    assert dfp.load_model(run).command == dfp.load_model(FIXTURES / "run-v4").command
+    assert "--plain-gradient" in dfp.load_model(run).command
+
+
 def test_a_plus_model_v1_gives_the_answers_that_it_gave():
     problem = dfp.load_channels(FIXTURES / "channels-v1.npz", noise=1e-10).problem
     found = dfp.solve(problem, model=FIXTURES / "plus-model-v1.npz", iterations=4)
@@ -120,7 +129,7 @@ def test_reproduce_cache_v1_is_reused_beside_new_sections(tmp_path, monkeypatch)
 
 def test_newer_versions_ask_for_an_upgrade(run, refusal, tmp_path):
     record = run / "checkpoints" / "2" / "record" / "metadata"
-    for path, version in ((record, 2), (run / "run.json", 4)):
+    for path, version in ((record, 2), (run / "run.json", 5)):
         path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": version}))
         assert "upgrade" in refusal("train", "--resume", "--out", run)
     stored = dict(np.load(run / "model.npz"))
@@ -152,11 +161,13 @@ def test_damage_is_named_and_nothing_is_deleted(run, refusal):
 def test_shipped_models_are_whole_small_and_name_their_command():
     folder = ROOT / "deepfp_jax" / "pretrained"
     assert sum(path.stat().st_size for path in folder.iterdir()) < 12e6
+    assert {path.stem for path in folder.iterdir()} == set(RECIPES)
+    for name, recipe in RECIPES.items():
+        command = resolve(with_values(TrainConfig(), recipe), resumed=True).command()
+        assert dfp.load_model(name).command == command
     for method in (name for name in dfp.methods() if registry.lookup(name).learned):
-        for name in {models.learned_part(method).shipped(cells) for cells in (1, 7)}:
-            command = resolve(with_values(TrainConfig(), RECIPES[name])).command()
-            assert dfp.load_model(folder / f"{name}.npz").command == command
-            assert f"--method {method} " in command
+        for cells in (1, 7):
+            assert f"--method {method} " in models.shipped_model(method, cells).command
 
 
 def test_a_literal_model_v2_gives_the_answers_that_it_gave():

@@ -94,9 +94,15 @@ def save_model(model: Model, path: Path) -> None:
 
 
 def load_model(path: str | os.PathLike) -> Model:
-    """Loads a model file, or the best model of a training run's folder."""
-    path = Path(os.path.expanduser(path))
-    model = _read(path / RUN_MODEL if path.is_dir() else path)
+    """Loads a model file, the best model of a training run's folder, or a shipped model by name.
+
+    A file or folder of the same name comes before a shipped model.
+
+    >>> load_model("deepfp-literal-1-cell").architecture.features
+    'paper'
+    """
+    path = _file_of(os.path.expanduser(path))
+    model = _read(path)
     with storage.reading(path, "a model"):
         expected = jax.eval_shape(lambda: initial_params(model.architecture, 0))
     found = _by_name(model.params)
@@ -118,6 +124,19 @@ def shipped_model(method: str, cells: int) -> Model:
 def is_shipped(params: Params | None) -> bool:
     """Such parameters never change, and last as long as the process."""
     return any(params is model.params for model in list(_shipped.values()))
+
+
+def _file_of(typed: str) -> Path:
+    if os.path.isdir(typed):
+        return Path(typed) / RUN_MODEL
+    if os.path.exists(typed) or os.path.dirname(typed):
+        return Path(typed)
+    shipped = {file.stem: file for file in sorted(_SHIPPED.glob("*.npz"))}
+    if typed.lower() not in shipped:
+        raise InputError(
+            f"{typed} is missing; check the path, or name a shipped model: {', '.join(shipped)}"
+        )
+    return shipped[typed.lower()]
 
 
 def _read(path: Path) -> Model:

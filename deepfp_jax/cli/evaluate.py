@@ -35,7 +35,7 @@ class Command:
     """Names, each with an optional :ITERATIONS, or all (deepfp-plus and deepfp). WMMSE-100 always
     runs, and FastFP-100 too unless transmission is joint."""
     checkpoint: Path | None = None
-    """A run's folder or a model file, in place of its method's shipped model."""
+    """A run's folder, a model file or a shipped model's name, in place of its method's default."""
     samples: int | None = None
     """Test problems (48, or all of a file)."""
     seed: int = 0

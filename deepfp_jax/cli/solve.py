@@ -37,7 +37,7 @@ class SolverOptions:
     starts: int | None = None
     """Solve from this many starts, the usual one first, and keep the best (1)."""
     model: Path | None = None
-    """A run's folder or a model file, in place of the shipped model."""
+    """A run's folder, a model file or a shipped model's name, in place of the default model."""
     precision: Literal["single", "double"] | None = None
     """By default single, and double for the problems that need it."""
     bound: Literal["eigenvalue", "frobenius"] | None = None

@@ -32,6 +32,9 @@ class TrainConfig:
     """Problems per step (8)."""
     learning_rate: float | None = None
     """Adam's peak rate, which decays along a cosine in each stage."""
+    plain_gradient: bool | None = None
+    """Step along the gradient of the batch's mean loss, as the paper does. By default each
+    problem's gradient is first scaled to a like norm, which suits small batches."""
     layers: int | None = None
     """Unfolded layers."""
     hidden: int | None = None
@@ -40,7 +43,7 @@ class TrainConfig:
     """deepfp's input: normalised (default), or the paper's literal V and G, with the step or
     (paper-lambda) lambda as its output."""
     init_from: str | None = None
-    """Start from the weights of a run or model file, or from `shipped`."""
+    """Start from the weights of a run, a model file or a shipped model's name, or `shipped`."""
     labels: int | None = None
     """Problems that FastFP-100 labels for the supervised stage (128)."""
     validation_size: int | None = None
@@ -72,6 +75,7 @@ class Schedule:
     validation_size: int
     validate_every: int
     seed: int
+    plain_gradient: bool | None = None
 
     @property
     def supervised_steps(self) -> int:

@@ -39,7 +39,8 @@ class Run:
         self.model, self.schedule, self.feeds = model, schedule, feeds
         self.mesh, self.out, self.saved = mesh, out, saved
         # The run holds them itself: with validation's, they are more than `solving` keeps.
-        self.programs = {feed.plan: step.gradient_program(feed.plan, mesh) for feed in feeds}
+        plain = bool(schedule.plain_gradient)
+        self.programs = {feed.plan: step.gradient_program(feed.plan, mesh, plain) for feed in feeds}
         self.compiled: set[tuple[int, bool]] = set()
         self.compile_seconds = 0.0
         self.apply = jax.jit(functools.partial(step.apply, schedule))

@@ -39,12 +39,13 @@ def make_optimiser(schedule: Schedule) -> optax.GradientTransformation:
     return optax.adam(optax.join_schedules(stages, [first]), b2=0.99)
 
 
-def problem_gradient(plan: Plan, params: Params, example: Example) -> Gradient:
-    """One problem's gradient at or near unit norm, so that no single problem steers the batch."""
+def problem_gradient(plan: Plan, params: Params, example: Example, plain: bool = False) -> Gradient:
+    """Unless `plain`, it is at or near unit norm, so that no single problem steers the batch."""
     value, gradient = jax.value_and_grad(loss, argnums=1)(plan, params, example)
     size = sum(linalg.abs2(leaf).sum() for leaf in jax.tree.leaves(gradient))
     finite = jnp.isfinite(value) & jnp.isfinite(size)
-    emphasis = plan.method.learned.tail_emphasis if plan.method.learned else 0
+    usual = plan.method.learned.tail_emphasis if plan.method.learned else 0
+    emphasis = 1 if plain else usual
     mass = jnp.where(finite, size ** (emphasis / 2), 0).astype(jnp.float32)
     scale = mass * linalg.inverse_sqrt(jnp.asarray(size))
     # For complex parameters `jax.grad` gives the conjugate of the ascent direction.
@@ -53,9 +54,9 @@ def problem_gradient(plan: Plan, params: Params, example: Example) -> Gradient:
     return Gradient(direction, value, finite.astype(jnp.int32), mass)
 
 
-def gradient_program(plan: Plan, mesh: Mesh) -> Wrapped:
+def gradient_program(plan: Plan, mesh: Mesh, plain: bool = False) -> Wrapped:
     def on_device(params: Params, examples: Example) -> Gradient:
-        one = functools.partial(problem_gradient, plan, params)
+        one = functools.partial(problem_gradient, plan, params, plain=plain)
         if jax.default_backend() == "cpu":  # One problem at a time stays in cache.
             zero = Gradient(
                 optax.tree.zeros_like(params), jnp.float32(0), jnp.int32(0), jnp.float32(0)

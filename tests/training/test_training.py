@@ -177,3 +177,28 @@ def test_fine_tuning_a_shipped_model_on_a_file(tmp_path, cli):
     assert abs(flat(tuned.params) - flat(shipped.params)).max() < 0.01
     command = shlex.split(printed.splitlines()[-1])[1:]
     assert json.loads(cli(*command, "--json", "--methods", "deepfp").out)["samples"] == 2
+
+
+@pytest.mark.slow
+def test_a_plain_gradient_is_that_of_the_batchs_mean_loss(tmp_path):
+    settings = resolve(config(stage="unsupervised", steps=1, plain_gradient=True))
+    shape = Architecture("deepfp", 2, 4, "scaled", 2, 4, 1)
+    model = models.Model(shape, models.initial_params(shape, 0))
+    feed = Feed(select(settings.channels, 0, True), model, schedule_of(settings))
+    examples = feed.examples(0, False)
+
+    def mean_loss(params):
+        return jax.vmap(lambda example: loss(feed.plan, params, example))(examples).mean()
+
+    wanted = np.conj(flat(jax.jit(jax.grad(mean_loss))(model.params)))
+    seen, apply = [], step.apply
+
+    def spy(schedule, params, state, gradient):
+        jax.debug.callback(lambda direction: seen.append(flat(direction)), gradient.direction)
+        return apply(schedule, params, state, gradient)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(step, "apply", spy)
+        train(settings, tmp_path)
+    np.testing.assert_allclose(seen[0] / settings.batch_size, wanted, rtol=1e-2, atol=1e-6)
+    assert json.loads((tmp_path / "run.json").read_text())["format_version"] == 4

@@ -90,8 +90,6 @@ def table_7(lab: Lab) -> Section:
 
 
 def table_8(lab: Lab) -> Section:
-    flat = {"path_loss_db": 0.0, "path_loss_slope_db": 0.0, "shadowing_db": 0.0}
-    setting = {"cells": 1, "fading": "rayleigh", "noise_dbm": -110.0} | flat
     return _sweep(
         lab,
         "VIII: Rayleigh fading",
@@ -101,10 +99,15 @@ def table_8(lab: Lab) -> Section:
         "-110 dB in the unit of the power column, is **fitted by us** to the paper's FastFP rates "
         "(56.7 at 0 dB to 76.2 at 40 dB), so their agreement is no test.",
         published.TABLE_VIII,
-        lambda power: {"power_dbm": power} | setting,
+        rayleigh_setting,
         shown=("power_dbm",),
         precision="double",
     )[0]
+
+
+def rayleigh_setting(power_dbm: float) -> dict[str, Any]:
+    flat = {"path_loss_db": 0.0, "path_loss_slope_db": 0.0, "shadowing_db": 0.0}
+    return {"power_dbm": power_dbm, "cells": 1, "fading": "rayleigh", "noise_dbm": -110.0} | flat
 
 
 def _four_stream_model(lab: Lab) -> Model:
@@ -138,7 +141,7 @@ def _main_table(lab: Lab, title: str, cells: int, paper: dict) -> tuple[Section,
     time = 100 * rows["deepfp"]["ms_per_problem"] / rows["fastfp"]["ms_per_problem"]
     limit, where = published.TIME_PERCENT[cells], f"Table {title.partition(':')[0]}"
     section.claims = [
-        _reaches_paper(where, [rows["deepfp"]]),
+        reaches_paper(where, [rows["deepfp"]]),
         Claim(f"{where}: DeepFP takes {limit}% of FastFP's time", time <= limit, f"{time:.1f}%"),
     ]
     return section, rows
@@ -180,7 +183,7 @@ def _sweep(
             | ({"DeepFP ms": f"{deepfp['ms_per_problem']:.1f}"} if timed else {})
         )
     ours = [row for row in section.data if row["method"] == "deepfp"]
-    section.claims.append(_reaches_paper(f"Table {title.partition(':')[0]}", ours))
+    section.claims.append(reaches_paper(f"Table {title.partition(':')[0]}", ours))
     return section, by_row
 
 
@@ -191,7 +194,7 @@ def _distributions(lab: Lab, measured: list[Measured], name: str, title: str) ->
     return names
 
 
-def _reaches_paper(where: str, rows: list[dict[str, Any]]) -> Claim:
+def reaches_paper(where: str, rows: list[dict[str, Any]]) -> Claim:
     margins = [row["percent_of_fastfp"] - row["paper_percent_of_fastfp"] for row in rows]
     reached = sum(margin >= 0 for margin in margins)
     return Claim(

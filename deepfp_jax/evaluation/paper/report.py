@@ -7,7 +7,7 @@ from pathlib import Path
 
 from deepfp_jax.errors import require_choice
 from deepfp_jax.evaluation import tables
-from deepfp_jax.evaluation.paper import rate_tables, step_studies, training_studies
+from deepfp_jax.evaluation.paper import literal, rate_tables, step_studies, training_studies
 from deepfp_jax.evaluation.paper.lab import CACHE_VERSION, Budget, Lab, Section
 from deepfp_jax.system import machine, storage, terminal
 
@@ -19,7 +19,8 @@ EXPERIMENTS: dict[str, Callable[[Lab], Section]] = {
     "table-6": rate_tables.table_6,
     "table-7": rate_tables.table_7,
     "table-8": rate_tables.table_8,
-    "features": training_studies.features,
+    "features": literal.features,
+    "table-8-literal": literal.table_8,
     "learning-rate": training_studies.learning_rate,
     "batch-size": training_studies.batch_size,
     "strategies": training_studies.strategies,

@@ -1,17 +1,13 @@
-"""The figures on training: learning rate, batch size, strategy, depth and input features."""
+"""The figures on training: learning rate, batch size, strategy and depth."""
 
 from typing import Any
 
-from deepfp_jax.algorithms import models
 from deepfp_jax.evaluation import tables
-from deepfp_jax.evaluation.compare import YARDSTICKS, Entry
+from deepfp_jax.evaluation.compare import Entry
 from deepfp_jax.evaluation.paper.lab import Claim, Lab, Section
 from deepfp_jax.evaluation.plots import RATE, colour
 from deepfp_jax.system.plotting import figure
 from deepfp_jax.training.loop import Outcome
-from deepfp_jax.training.shipped import RECIPES
-
-_LITERAL = ("paper", "paper-lambda")
 
 
 def learning_rate(lab: Lab) -> Section:
@@ -58,36 +54,6 @@ def layers(lab: Lab) -> Section:
     )
     method = f"One model per depth. {_setting(lab)} {lab.budget.main_samples} test problems."
     return Section("Rate against layers", method, data, plots=["layers.png"], claims=[claim])
-
-
-def features(lab: Lab) -> Section:
-    quick = lab.budget.rows is not None
-    section = Section(
-        "The paper's literal input",
-        "`--features paper` outputs the step, as the authors' program does. `paper-lambda` has the "
-        "same input and outputs lambda, as the text does, from first weights that estimate the "
-        "norm of G. `scaled` is the shipped model, with our input. "
-        + ("After a few steps." if quick else "All are trained for the same steps.")
-        + f" {lab.budget.main_samples} test problems.",
-        [],
-    )
-    for cells in lab.some((1, 7)):
-        short = {"cells": cells, "steps": lab.budget.model_steps}
-        recipe = short if quick else RECIPES[models.learned_part("deepfp").shipped(cells)]
-        literal = [Entry("deepfp", model=lab.train(features=x, **recipe).model) for x in _LITERAL]
-        entries = [*literal, Entry("deepfp"), *YARDSTICKS]
-        rows = tables.summarise(lab.measure(entries, lab.budget.main_samples, True, cells=cells))
-        for name, row in zip((*_LITERAL, "scaled"), rows, strict=False):
-            section.data.append({"cells": cells, "features": name} | row)
-            section.table.append(
-                {
-                    "Cells": cells,
-                    "Features": name,
-                    "Sum rate": tables.cell(row, "sum_rate"),
-                    "% FastFP": tables.cell(row, "percent_of_fastfp"),
-                }
-            )
-    return section
 
 
 def _study(lab: Lab, **settings: Any) -> Outcome:

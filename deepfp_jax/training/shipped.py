@@ -15,7 +15,7 @@ LITERAL_RUNS: dict[str, Recipe] = {
     "one-paper-more": _ONE | {"init_from": "runs/one-paper"} | _MORE,
     "one-paper-plain": _ONE | {"init_from": "runs/one-paper"} | _PLAIN,
     "seven-paper": _SEVEN | {"init_from": "runs/one-paper", "stage": "hybrid", "labels": 1000},
-    "seven-paper-plain": _SEVEN | {"init_from": "runs/seven-paper", "steps": 1302} | _PLAIN,
+    "seven-paper-plain": _SEVEN | _PLAIN | {"init_from": "runs/seven-paper", "steps": 1302},
 }
 
 RECIPES: dict[str, Recipe] = {

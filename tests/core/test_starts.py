@@ -23,7 +23,10 @@ def best_pattern():
 def test_more_starts_are_never_worse_and_come_near_the_optimum(method):
     one, many = dfp.solve(PROBLEM, method), dfp.solve(PROBLEM, method, starts=32, trace=True)
     assert (many.wsr >= one.wsr * (1 - 1e-5)).all()
-    assert (many.wsr > 1.02 * one.wsr).any() or (one.wsr > 0.99 * best_pattern()).all()
+    if method == "wmmse":
+        assert (many.wsr > 1.02 * one.wsr).any()
+    else:  # Its search leaves more starts nothing to find.
+        assert (one.wsr > 0.99 * best_pattern()).all()
     assert (many.wsr / best_pattern()).mean() > 0.99
     np.testing.assert_array_equal(many.trace[:, -1], many.wsr)
     np.testing.assert_allclose(dfp.rates(PROBLEM, many.beamformers), many.rates, atol=1e-3)

@@ -105,7 +105,7 @@ def _newton_step(
 ) -> tuple[Unknowns, Array]:
     """The step that solves the equations for a smaller gap, and their largest error before it."""
     none, unflatten = ravel_pytree(jax.tree.map(jnp.zeros_like, at))
-    # Where the objective is not concave, growing damping ends any cycle.
+    # Where the objective is not concave, growing damping ends most cycles.
     damping = _DAMPING * (1 + (steps / _STEPS_TO_DOUBLE_DAMPING) ** 2)
 
     def residuals(step: Array, restraint: Array | float) -> Array:

@@ -1,6 +1,7 @@
 """`python -m benchmarks.race COMMIT`: this checkout against an earlier commit, taking turns."""
 
 import contextlib
+import importlib.util
 import json
 import os
 import shutil
@@ -11,13 +12,14 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import deepfp_jax as dfp
-from benchmarks import command, crowded
-from benchmarks.problems import paper_problems
+from benchmarks import command, crowded, sionna_channels
+from benchmarks.problems import paper_problems, system_slot
+from deepfp_jax.errors import require_choice
 from deepfp_jax.system import machine, storage, terminal
 
 ROOT = Path(__file__).parent.parent
@@ -53,18 +55,24 @@ def side(package: Path, cache: Path) -> Side:
     return inherited | {"PYTHONPATH": str(package), "XDG_CACHE_HOME": str(cache)}
 
 
+class Case(NamedTuple):
+    name: str
+    file: Path
+    count: int  # of the first axis
+    options: dict[str, Any]
+    added: dict[str, Any]  # options that only this checkout gets
+
+
 @contextlib.contextmanager
-def serving(environment: Side) -> Iterator[Callable[[Path, str, int], list]]:
+def serving(environment: Side, is_new: bool) -> Iterator[Callable[[Case], list]]:
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(_RUNNER, env=environment, **pipes) as process:
 
-        def turn(file: Path, method: str, count: int) -> list:
+        def turn(case: Case) -> list:
             assert process.stdin and process.stdout
-            print(
-                json.dumps([str(file), method, count, _SECONDS_PER_TURN]),
-                file=process.stdin,
-                flush=True,
-            )
+            options = case.options | (case.added if is_new else {})
+            line = json.dumps([str(case.file), case.count, options, _SECONDS_PER_TURN])
+            print(line, file=process.stdin, flush=True)
             return json.loads(process.stdout.readline())
 
         yield turn
@@ -78,38 +86,69 @@ def first_answer(environment: Side, file: Path, empty_cache: bool) -> float:
     return time.perf_counter() - begin
 
 
-def _seconds(turn: Callable[..., list], case: tuple) -> float:
-    return turn(*case)[0]
+def _seconds(turn: Callable[[Case], list], case: Case) -> float:
+    return turn(case)[0]
 
 
 def compare(then: Callable[[], float], now: Callable[[], float], rounds: int, unit: float) -> dict:
+    """Each side's best round, since other work on the machine only ever adds time."""
     times = np.array([[then(), now()] for _ in range(rounds)])
-    ratios = np.percentile(times[:, 0] / times[:, 1], [25, 50, 75]).round(2)
-    before, after = (unit * np.median(times, 0)).round(2)
-    return {"then": before, "now": after, "speed_up": ratios[1], "quartiles": [*ratios[::2]]}
+    before, after = unit * times.min(0)
+    return {
+        "then": round(before, 2),
+        "now": round(after, 2),
+        "speed_up": round(before / after, 2),
+        "quartiles": [*np.percentile(times[:, 0] / times[:, 1], [25, 50, 75]).round(2)],
+    }
 
 
-def _stored(path: Path, problem: dfp.Problem, count: int) -> Path:
-    levels = {"power": problem.power, "noise": problem.noise}
-    storage.write_arrays(path, {"channels": problem.channels[:count], **levels})
+def _stored(path: Path, problem: dfp.Problem) -> Path:
+    subband = {"subband": problem.subband} if problem.subband else {}
+    storage.write_arrays(path, {"channels": problem.channels, **problem.fields, **subband})
     return path
 
 
-def _cases(folder: Path) -> Iterator[tuple[Path, str, int]]:
-    """The paper's network, then crowded ones that are named by cells, users, rx and tx."""
-    paper = _stored(folder / "paper.npz", paper_problems(64), 64)
+def _paper(folder: Path) -> Iterator[Case]:
+    file = _stored(folder / "paper.npz", paper_problems(64))
     for method, batch in _BATCHES.items():
-        yield from ((paper, method, count) for count in (1, batch))
+        for count in (1, batch):
+            yield Case(f"paper, {method}, batch of {count}", file, count, {"method": method}, {})
+
+
+def _crowded(folder: Path) -> Iterator[Case]:
+    """They are named by cells, users, rx and tx."""
     for shape in _CROWDED:
+        name = "x".join(map(str, shape))
         problem = dfp.Problem(crowded.rayleigh(shape, 32, 20, 10), 1.0, 1.0)
-        file = _stored(folder / f"{'x'.join(map(str, shape))}.npz", problem, 32)
-        yield from ((file, "deepfp-plus", count) for count in (1, 32))
+        file = _stored(folder / f"{name}.npz", problem)
+        yield from (Case(f"{name}, batch of {count}", file, count, {}, {}) for count in (1, 32))
 
 
-def main(commit: str, /, rounds: int = 9, out: Path = Path("results/benchmarks")) -> None:
-    """Milliseconds per problem, and seconds to a script's end. Keep the machine idle."""
+def _slots(folder: Path) -> Iterator[Case]:
+    """This checkout keeps 8 links, and the other side all. The sectors need the `sionna` extra."""
+    system, few = system_slot(), {"links": 8}
+    file = _stored(folder / "system.npz", system.known)
+    yield Case("system", file, 1, {"objective": system.objective}, few)
+    for rings in (1, 2) if importlib.util.find_spec("sionna") else ():
+        problem = sionna_channels.slot(rings, seed=1)
+        name = f"{problem.stations} sectors"
+        yield Case(name, _stored(folder / f"{name}.npz", problem), 8, {}, few)
+
+
+_GROUPS = {"paper": _paper, "crowded": _crowded, "slots": _slots}
+
+
+def main(
+    commit: str,
+    /,
+    groups: tuple[str, ...] = (*_GROUPS, "first-answer"),
+    rounds: int = 9,
+    out: Path = Path("results/benchmarks"),
+) -> None:
+    """Milliseconds per call, and seconds to a script's end. Keep the machine idle."""
+    groups = tuple(require_choice("group", name, [*_GROUPS, "first-answer"]) for name in groups)
     storage.prepare_folder(out)
-    report: dict[str, Any] = {"format_version": 1, "machine": machine.describe(), "against": commit}
+    report: dict[str, Any] = {"format_version": 2, "machine": machine.describe(), "against": commit}
 
     def note(name: str, figures: dict) -> None:
         report[name] = figures
@@ -119,20 +158,20 @@ def main(commit: str, /, rounds: int = 9, out: Path = Path("results/benchmarks")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         sides = side(install(commit, folder), folder / "then"), side(ROOT, folder / "now")
-        one = _stored(folder / "one.npz", paper_problems(1), 1)
-        with serving(sides[0]) as then, serving(sides[1]) as now:
-            for case in _cases(folder):
-                change = np.divide(now(*case)[1], then(*case)[1]) - 1
+        with serving(sides[0], False) as then, serving(sides[1], True) as now:
+            for case in (x for group in groups if group in _GROUPS for x in _GROUPS[group](folder)):
+                change = np.divide(now(case)[1], then(case)[1]) - 1
                 before, after = (partial(_seconds, turn, case) for turn in (then, now))
-                figures = compare(before, after, rounds, 1e3 / case[2])
                 percent = {"mean": 100 * change.mean(), "largest": 100 * abs(change).max()}
                 note(
-                    f"{case[0].stem}, {case[1]}, batch of {case[2]}",
-                    figures | {"rate_change_percent": percent},
+                    case.name,
+                    compare(before, after, rounds, 1e3) | {"rate_change_percent": percent},
                 )
-        for name, empty in (("first answer", True), ("first answer, run again", False)):
-            before, after = (partial(first_answer, s, one, empty) for s in sides)
-            note(name, compare(before, after, max(rounds // 2, 1), 1))
+        if "first-answer" in groups:
+            one = _stored(folder / "one.npz", paper_problems(1))
+            for name, empty in (("first answer", True), ("first answer, run again", False)):
+                before, after = (partial(first_answer, s, one, empty) for s in sides)
+                note(name, compare(before, after, max(rounds // 2, 1), 1))
 
 
 if __name__ == "__main__":

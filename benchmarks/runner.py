@@ -1,7 +1,7 @@
 """One side of a race. It uses only public names, so that it runs on any commit of the package.
 
 `runner.py FILE` solves once, as a user's script would. Without a file it answers each line
-`[FILE, METHOD, COUNT, SECONDS]` with the median time of a solve, and each weighted sum rate.
+`[FILE, COUNT, OPTIONS, SECONDS]` with the median time of a solve, and each problem's objective.
 """
 
 import json
@@ -14,20 +14,23 @@ import deepfp_jax as dfp
 
 
 def problems(file: str, count: int) -> dfp.Problem:
-    stored = np.load(file)
-    return dfp.Problem(stored["channels"][:count], stored["power"], stored["noise"])
+    stored = {name: x if x.ndim else x.item() for name, x in np.load(file).items()}
+    return dfp.Problem(stored.pop("channels")[:count], **stored)
 
 
 def serve() -> None:
     dfp.use_all_cores()
-    for file, method, count, seconds in map(json.loads, sys.stdin):
+    for file, count, options, seconds in map(json.loads, sys.stdin):
         problem = problems(file, count)
         times: list[float] = []
         while not times or sum(times) < seconds:
             begin = time.perf_counter()
-            solution = dfp.solve(problem, method)
+            solution = dfp.solve(problem, **options)
             times.append(time.perf_counter() - begin)
-        print(json.dumps([np.median(times), solution.wsr.tolist()]), flush=True)
+        scores = solution.wsr
+        if options.get("objective") == "proportional-fair":
+            scores = np.exp(np.log(solution.rates).mean((-2, -1)))
+        print(json.dumps([np.median(times), scores.ravel().tolist()]), flush=True)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+import deepfp_jax as dfp
 from benchmarks import command
 
 _CARRIER_HZ = 3.5e9
@@ -30,8 +31,9 @@ def draw(
     ue_columns: int,
     users: int = 3,
     frequencies: int = 1,
+    rings: int = 1,
 ) -> np.ndarray:
-    """One drop of 21 sectors, axes batch user rx bs tx time freq."""
+    """One drop of 21 sectors, or 57 in two rings. Its axes are batch user rx bs tx time freq."""
     import torch
     from sionna.phy import channel
 
@@ -55,10 +57,26 @@ def draw(
         direction="downlink",
     )
     model.set_topology(
-        *gen_hexgrid_topology(batch_size=1, num_rings=1, num_ut_per_sector=users, scenario=scenario)
+        *gen_hexgrid_topology(1, num_rings=rings, num_ut_per_sector=users, scenario=scenario)
     )
     offsets = _SPACING_HZ * torch.arange(frequencies)
-    return channel.cir_to_ofdm_channel(offsets, *model(1, 1.0), normalize=False).numpy()
+    paths = model(1, 1.0)
+    # One frequency at a time, since all paths on all of them would not fit in memory.
+    each = [channel.cir_to_ofdm_channel(x[None], *paths, normalize=False) for x in offsets]
+    return torch.cat(each, -1).numpy()
+
+
+def slot(rings: int, seed: int) -> dfp.Problem:
+    """That of `examples/sionna_system.py`: UMa sectors of 6 users, 32 x 2, on 8 subcarriers."""
+    from scipy.optimize import linear_sum_assignment
+    from sionna.phy import config
+
+    config.seed = seed
+    h = draw("uma", 2, 8, "dual", 1, 6, 8, rings)[0, :, :, :, :, 0].transpose(4, 0, 2, 1, 3)
+    # Sectors take equal numbers of users, with the best links that this allows.
+    gains = np.log(np.mean(abs(h) ** 2, (0, 3, 4))).T.repeat(6, 0)
+    h = h[:, linear_sum_assignment(gains, maximize=True)[1]]
+    return dfp.Problem(np.ascontiguousarray(h.reshape(8, -1, 6, *h.shape[2:])), 40.0, 10**-12.2)
 
 
 def main(folder: Path, /, drops: int = 8, seed: int = 1) -> None:

@@ -1,6 +1,5 @@
 """Latency, throughput, time to a rate, training speed and growth, each within one race."""
 
-import dataclasses
 import os
 from collections.abc import Callable
 from functools import partial
@@ -12,17 +11,14 @@ import numpy as np
 
 import deepfp_jax as dfp
 from benchmarks import numpy_methods, numpy_plus, shares
-from benchmarks.problems import paper_problems, paper_source
+from benchmarks.problems import paper_problems, paper_source, system_slot
 from deepfp_jax.algorithms import models
 from deepfp_jax.algorithms.base import Architecture
 from deepfp_jax.evaluation import tables
 from deepfp_jax.evaluation.timing import race, seconds
 from deepfp_jax.scenarios.band import Band
-from deepfp_jax.scenarios.hexagonal import PRESETS
 from deepfp_jax.solving.runtime import placing
 from deepfp_jax.sources.base import random_starts
-from deepfp_jax.sources.conditioned import Conditioned
-from deepfp_jax.sources.options import ConditionOptions
 from deepfp_jax.sources.simulated import BandSource
 from deepfp_jax.training import step
 from deepfp_jax.training.batches import Feed
@@ -133,17 +129,15 @@ def time_to_rate(rounds: int) -> dict[str, Any]:
 
 
 def system(rounds: int) -> dict[str, Any]:
-    """One slot: 21 sectors of 10 users on 13 subbands, with estimates and fairness."""
-    sizes: dict[str, Any] = {"cells": 21, "users": 10, "tx_antennas": 32, "rx_antennas": 2}
-    band = BandSource(dataclasses.replace(PRESETS["paper-text"], **sizes), 0, band=Band(52))
-    options = ConditionOptions(subband=4, csi_error_db="-10", objective="proportional-fair")
-    case = Conditioned(band, options, None, seed=0).case("test", [0])
+    """One slot with estimates and fairness, with all links and with 8, on the true channels."""
+    case = system_slot()
     calls = {name: shares.call(case, name) for name in ("deepfp-plus", "wmmse")}
+    calls["deepfp-plus, links=8"] = shares.call(case, "deepfp-plus", links=8)
     scores = {name: shares.scores(case, call()).mean() for name, call in calls.items()}
     times = race(calls, max(rounds // 3, 1), compiled=True)
     return {
         "ms_per_slot": {name: 1e3 * value for name, value in times.items()},
-        "plus_percent_of_wmmse": float(100 * scores["deepfp-plus"] / scores["wmmse"]),
+        "percent_of_wmmse": {name: float(100 * x / scores["wmmse"]) for name, x in scores.items()},
     }
 
 

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deepfp_jax.errors import InputError, require_count, require_size
-from deepfp_jax.inputs import arrays, fields, masks
+from deepfp_jax.inputs import arrays, fields, link_lists, masks
 from deepfp_jax.inputs.fields import FIELDS
 from deepfp_jax.solution import Values
 
 _Same = TypeVar("_Same", bound=Values)
 _AXES = {"cell": -5, "user": -4, "bs": -3, "tx": -1}  # of the channels
-_STATIC = ("subband", "form", "is_flat", "has_flat_file")
+_STATIC = ("subband", "form", "grid", "is_flat", "has_flat_file")
 
 
 class Sizes(NamedTuple):
@@ -73,7 +73,8 @@ class Problem:
 
     subband: int | None = None
     form: masks.Form | None = None  # of `served_by`. It is static, and so survives `jit`.
-    is_flat: bool = False  # `from_users` made it, and results lose their cell axis.
+    grid: link_lists.Grid | None = None  # of `from_links`
+    is_flat: bool = False  # `from_users` or `from_links` made it, and results have no cell axis.
     has_flat_file: bool = False  # It has one cell, which the result of its file leaves out.
 
     def __init__(
@@ -90,11 +91,10 @@ class Problem:
         **more: ArrayLike | None,
     ) -> None:
         fields.require_known("Problem", more, of_goal=False)
-        self.channels = arrays.as_array("channels", channels)
-        if subband is not None:
-            require_count("subband", subband)
-            self.subband = int(subband)
-        self._check_channels(is_joint=served_by is not None)
+        self._set_channels(channels, subband, has_own_cells=served_by is None)
+        cells, users, rx, tx = self.sizes
+        require_size(cells * users, self.stations, rx, tx, self.subcarriers)
+        arrays.require_finite("channels", self.channels)
         if served_by is not None:
             served_by = arrays.as_mask(served_by, self.channels.shape[-5:-2], "cell, user, bs")
         self._add(power=power, noise=noise, weights=weights, csi_error=csi_error)
@@ -123,17 +123,67 @@ class Problem:
         reordered: the problem holds a single cell.
         """
         fields.require_known("from_users", conditions, of_goal=False)
-        links = arrays.as_array("channels", channels)
-        if links.ndim < 4 or 0 in links.shape:
-            raise InputError(
-                f"channels has shape {links.shape}; it needs non-empty axes [..., user, bs, rx, tx]"
-            )
+        links = _as_flat_channels(channels, "bs")
         mask = arrays.as_mask(served_by, links.shape[-4:-2], "user, bs")
         given = _in_one_cell(
             power=power, noise=noise, weights=weights, served_by=mask, **conditions
         )
         problem = cls(_with_cell_axis(links, 4), subband=subband, **given)
         problem.is_flat = True
+        return problem
+
+    @classmethod
+    def from_links(
+        cls,
+        channels: ArrayLike,
+        stations: ArrayLike,
+        power: ArrayLike,
+        noise: ArrayLike,
+        weights: ArrayLike = 1.0,
+        *,
+        subband: int | None = None,
+        **conditions: ArrayLike | None,
+    ) -> "Problem":
+        """A network in which each user hears a few stations. Its cost is linear in the links.
+
+        Every argument, and those of `solve` and `rates` and their results, have `user` in place of
+        `cell, user`, in the order given. Beamformers are `[..., user, tx, stream]`. Cells may
+        differ in size, and each costs about as much as the largest.
+
+        Args:
+          channels: `[..., user, link, rx, tx]`.
+          stations: the integers `[..., user, link]`: the station of each link, counted from 0.
+            Link 0 serves the user, and -1 marks no link. A user with -1 there is not served.
+          power: each station's budget, a scalar or `[..., station]`.
+          noise: a scalar or `[..., user]`. Add the interference of the stations that have no link.
+          weights: shaped like `noise`.
+          subband: as in `Problem`.
+          **conditions: `csi_error`, `[..., user, link]`, and `antenna_power`, `[..., station, tx]`.
+
+        Example:
+          >>> import numpy as np, deepfp_jax as dfp
+          >>> stations = [[1, 0], [0, -1], [1, -1]]  # User 0 also hears station 0.
+          >>> problem = dfp.Problem.from_links(np.ones((3, 2, 1, 4)), stations, 1.0, 1.0)
+          >>> dfp.solve(problem).beamformers.shape
+          (3, 4, 1)
+        """
+        fields.require_known("from_links", conditions, of_goal=False)
+        if conditions.get("served_by") is not None:
+            raise InputError(
+                "from_links does not serve served_by, since link 0 alone serves each user; use "
+                "Problem.from_users for joint transmission"
+            )
+        problem = object.__new__(cls)
+        links = _as_flat_channels(channels, "link")
+        problem._set_channels(_with_cell_axis(links, 4), subband, has_own_cells=False)
+        given = _in_one_cell(power=power, noise=noise, weights=weights, **conditions)
+        numbers, problem.grid = link_lists.as_stations(stations, links.shape[-4:-2], _count(given))
+        is_traced = arrays.is_traced(numbers)
+        link_lists.require_size(problem.grid, links.shape, problem.subcarriers, is_traced)
+        arrays.require_finite("channels", links)
+        problem._require_fit("link_stations", _with_cell_axis(numbers, 2).shape)
+        problem.link_stations, problem.is_flat = _with_cell_axis(numbers, 2), True
+        problem._add(**given)
         return problem
 
     def with_goal(self, **given: Any) -> "Problem":
@@ -157,7 +207,9 @@ class Problem:
 
     def shape_of(self, name: str) -> tuple[int, ...]:
         """The shape of a field in one problem."""
-        return tuple([self.channels.shape[_AXES[axis]] for axis in FIELDS[name].axes.split()])
+        axes = FIELDS[name].axes.split()
+        shape = [self.channels.shape[_AXES[axis]] for axis in axes]
+        return (self.stations, *shape[1:]) if axes[0] == "bs" else tuple(shape)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -185,13 +237,13 @@ class Problem:
 
     @property
     def stations(self) -> int:
-        return self.channels.shape[-3]
+        return self.grid.cells if self.grid else self.channels.shape[-3]
 
     @property
     def solved_sizes(self) -> Sizes:
         """As methods see them: a cell is a group of users, with all the antennas of its cluster."""
         if self.form is None:
-            return self.sizes
+            return Sizes(*self.grid, *self.sizes[2:]) if self.grid else self.sizes
         cells, users, rx, tx = self.sizes
         return Sizes(self.form.groups, cells * users // self.form.groups, rx, self.form.width * tx)
 
@@ -203,14 +255,16 @@ class Problem:
     def __repr__(self) -> str:
         more = [f"subband={self.subband}"] * bool(self.subband)
         more += [name for name in self.fields if name not in fields.REQUIRED]
-        return f"Problem({', '.join([f'batch_shape={self.batch_shape}', str(self.sizes), *more])})"
+        sizes = self.solved_sizes if self.grid else self.sizes
+        return f"Problem({', '.join([f'batch_shape={self.batch_shape}', str(sizes), *more])})"
 
     def tree_flatten(self) -> tuple[list[Values], tuple]:
         leaves = {
             name: getattr(self, name) for name in ("channels", *fields.REQUIRED)
         } | self.fields
-        if getattr(self.served_by, "dtype", None) == np.bool_:  # `grad` takes only numbers.
-            leaves["served_by"] = leaves["served_by"].astype(np.float32)
+        for name in ("served_by", "link_stations"):  # `grad` takes only real numbers.
+            if getattr(leaves.get(name), "dtype", None) in (np.bool_, np.int32):
+                leaves[name] = leaves[name].astype(np.float32)
         return list(leaves.values()), (tuple(leaves), *(getattr(self, name) for name in _STATIC))
 
     @classmethod
@@ -220,9 +274,13 @@ class Problem:
         vars(problem).update(zip(static[0] + _STATIC, (*leaves, *static[1:]), strict=True))
         return problem
 
-    def _check_channels(self, is_joint: bool) -> None:
+    def _set_channels(self, channels: ArrayLike, subband: int | None, has_own_cells: bool) -> None:
+        self.channels = arrays.as_array("channels", channels)
+        if subband is not None:
+            require_count("subband", subband)
+            self.subband = int(subband)
         shape = self.channels.shape
-        if len(shape) < 5 or 0 in shape or (shape[-5] != shape[-3] and not is_joint):
+        if len(shape) < 5 or 0 in shape or (shape[-5] != shape[-3] and has_own_cells):
             raise InputError(
                 f"channels has shape {shape}; it needs non-empty axes "
                 "[..., cell, user, bs, rx, tx] with as many base stations as cells, "
@@ -233,9 +291,6 @@ class Problem:
                 f"subband needs a frequency axis, and channels of shape {shape} have none; give "
                 "[..., freq, cell, user, bs, rx, tx], or leave subband out"
             )
-        cells, users, rx, tx = self.sizes
-        require_size(cells * users, self.stations, rx, tx, self.subcarriers)
-        arrays.require_finite("channels", self.channels)
 
     def _add(self, **given: Any) -> None:
         """Checks each field, and that its shape fits the channels and the earlier fields."""
@@ -256,10 +311,16 @@ class Problem:
         kept = core if not self.subband else (self._leading[-1], *core)
         if joint[-len(kept) :] != kept or 0 in joint:
             counted = f" in subbands of {self.subband}" if self.subband else ""
-            shapes = " or ".join(map(str, dict.fromkeys([core, batch + core])))
+            channels = self.channels.shape
+            if self.grid:  # The user gave no cell axis.
+                channels = channels[:-5] + channels[-4:]
+                if fields.has_users(name):
+                    given, core = given[: -len(core)] + given[1 - len(core) :], core[1:]
+            scalar = ["a scalar"] * (name != "link_stations")
+            shapes = " or ".join(map(str, dict.fromkeys([*scalar, core, batch + core])))
             raise InputError(
-                f"{name} has shape {given}, which does not fit channels of shape "
-                f"{self.channels.shape}{counted}; give a scalar or {shapes}"
+                f"{name.removeprefix('link_')} has shape {given}, which does not fit channels of "
+                f"shape {channels}{counted}; give {shapes}"
             )
 
 
@@ -300,6 +361,26 @@ def as_beamformers(name: str, given: ArrayLike, problem: Problem) -> tuple[Value
         raise InputError(f"{name} has shape {shown}; give ({expected}, streams)")
     arrays.require_finite(name, values)
     return values, is_flat
+
+
+def _as_flat_channels(channels: ArrayLike, source: str) -> Values:
+    links = arrays.as_array("channels", channels)
+    if links.ndim < 4 or 0 in links.shape:
+        raise InputError(
+            f"channels has shape {links.shape}; it needs non-empty axes "
+            f"[..., user, {source}, rx, tx]"
+        )
+    return links
+
+
+def _count(given: dict[str, Any]) -> int | None:
+    """The number of stations, if a field has a value for each."""
+    for name, values in given.items():
+        if values is not None and (axes := FIELDS[name].axes.split())[0] == "bs":
+            shape = arrays.as_field(name, values).shape
+            if len(shape) >= len(axes) and shape[-len(axes)] > 1:
+                return shape[-len(axes)]
+    return None
 
 
 def _in_one_cell(**given: Any) -> dict[str, Any]:

@@ -12,6 +12,7 @@ damped; log |V|, log |G| and their cosine; and log |G| and the cosine of the who
 share one budget. It steps by 0.2 exp(output) / |G|. Fewer antennas or streams are zero-padded.
 """
 
+from deepfp_jax import conditions
 from deepfp_jax.algorithms import fastfp
 from deepfp_jax.algorithms.base import Learned, Method, deferred
 
@@ -19,6 +20,7 @@ METHOD = Method(
     fastfp.step,
     start="random",
     pads=True,
+    serves=(conditions.LINKS,),
     learned=Learned(
         deferred("deepfp_layer", "Layer"),
         shipped=lambda cells: "deepfp-1-cell" if cells == 1 else "deepfp-7-cells",

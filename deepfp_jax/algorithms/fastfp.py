@@ -28,13 +28,13 @@ from deepfp_jax.problem import amplitude
 
 def lambda_max(network: Network, point: Point) -> PerCell:
     """The largest eigenvalue of L, (16)."""
-    matrix = inverses.smaller_gram(updates.l_factor(network, point))
+    matrix = inverses.smaller_gram(updates.compact_l_factor(network, point))
     return updates.shifted(network, point, factorisations.largest_eigenvalue(matrix))
 
 
 def frobenius_norm(network: Network, point: Point) -> PerCell:
     """The Frobenius norm of L, which bounds its largest eigenvalue (the paper's Remark 1)."""
-    matrix = inverses.smaller_gram(updates.l_factor(network, point))
+    matrix = inverses.smaller_gram(updates.compact_l_factor(network, point))
     return updates.shifted(network, point, amplitude(linalg.energy(matrix, (-2, -1)), jnp))
 
 
@@ -50,7 +50,7 @@ def step(
     return updates.gradient_step(point.beams, direction, size, network.antenna_power), None
 
 
-METHOD = Method(step, serves=(*conditions.ALL, conditions.MAX_STREAMS), pads=True)
+METHOD = Method(step, serves=(*conditions.ALL, conditions.MAX_STREAMS, conditions.LINKS), pads=True)
 BOUNDS = {
     "eigenvalue": METHOD,
     "frobenius": Method(partial(step, bound=frobenius_norm), serves=METHOD.serves, pads=True),

@@ -62,6 +62,6 @@ METHOD = Method(
     step,
     init,
     single_max_gain=3e4,
-    serves=(*conditions.ALL, conditions.JOINT, conditions.MAX_STREAMS),
+    serves=(*conditions.ALL, conditions.JOINT, conditions.MAX_STREAMS, conditions.LINKS),
     pads=True,
 )

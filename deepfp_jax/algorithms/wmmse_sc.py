@@ -25,7 +25,7 @@ def step(network: Network, point: Point, prices: Array | None) -> tuple[Beams, A
     """One iteration: V = (eta I + L)^-1 Lambda with the closed-form eta, scaled to the budget."""
     if prices is not None:
         return dual_ascent.closed_form_update(network, point, prices)
-    factor = updates.l_factor(network, point)
+    factor = updates.compact_l_factor(network, point)
     eta = updates.shifted(network, point, inverses.closed_form_multiplier(network, point))
     rows = inverses.regularised_rows(factor, inverses.own_indices(factor), eta)
     return updates.fill_power(updates.rows_to_lambda(network, point, rows)), None

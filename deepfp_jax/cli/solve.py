@@ -36,6 +36,8 @@ class SolverOptions:
     """The start (the method's own)."""
     starts: int | None = None
     """Solve from this many starts, the usual one first, and keep the best (1)."""
+    links: int | None = None
+    """Solve with each user's own link and its strongest others, this many in all (every link)."""
     model: Path | None = None
     """A run's folder, a model file or a shipped model's name, in place of the default model."""
     precision: Literal["single", "double"] | None = None

@@ -9,4 +9,5 @@ ALL = OF_PROBLEM + OF_GOAL  # It never grows, since method files claim to serve 
 # Apart from `ALL`, since it changes what a budget is: a method must name it to get it.
 JOINT = "served_by"
 MAX_STREAMS = "max_streams"  # A step serves it if a stream that is zero stays zero.
+LINKS = "links"  # A step serves it if it crosses cells only through `links.py`.
 POWER = "min-power"  # the one objective that no choice of weights can pursue

@@ -2,34 +2,47 @@
 
 The error from station b reaches a user as noise of power e_b P_b, where P_b is what the station
 sends. Rates with that noise are a lower bound of the mean rate over the error.
-`error` is `[cell, receiver, bs]`, the variance e of each entry.
+`error` is `[cell, receiver, link]`, the variance e of each entry.
 """
 
 from jax import Array, lax
 
+from deepfp_jax.conditions import links as linking
 from deepfp_jax.conditions.clusters import Clusters, total
 from deepfp_jax.linalg import energy, scaled
 
 
-def noise(error: Array, beams: Array, clusters: Clusters | None = None) -> Array:
+def noise(
+    error: Array, beams: Array, clusters: Clusters | None = None, links: Array | None = None
+) -> Array:
     """The noise power that the errors add at each receiver, `[cell, receiver]`: sum_b e_b P_b."""
     if clusters is None:
-        return (error * energy(beams, (-3, -2, -1))).sum(-1)
-    return (error * total(clusters, energy(beams, (1, 2)), 1)[:, 0]).sum(-1)
+        powers = energy(beams, (-3, -2, -1))
+    else:
+        powers = total(clusters, energy(beams, (1, 2)), 1)[:, 0]
+    return (error * linking.of_stations(links, powers, error.shape[1])).sum(-1)
 
 
-def per_noise(values: Array, error: Array | None, beams: Array, clusters: Clusters | None) -> Array:
+def per_noise(
+    values: Array,
+    error: Array | None,
+    beams: Array,
+    clusters: Clusters | None,
+    links: Array | None = None,
+) -> Array:
     """Divides `[cell, receiver, m, n]` by the amplitude of all noise, sqrt(1 + sum_b e_b P_b)."""
     if error is None:
         return values
-    return scaled(values, lax.rsqrt(1 + noise(error, beams, clusters))[..., None, None])
+    return scaled(values, lax.rsqrt(1 + noise(error, beams, clusters, links))[..., None, None])
 
 
-def load(error: Array | None, weights: Array, combiners: Array) -> Array | None:
+def load(
+    error: Array | None, weights: Array, combiners: Array, links: Array | None = None
+) -> Array | None:
     """The diagonal loading that the errors add to each station's L, `[bs]`.
 
     L = B^H B + c I, where c is the sum over all receivers of w e_b tr(Y (I + Gamma) Y^H).
     """
     if error is None:
         return None
-    return (error * (weights * energy(combiners, (-2, -1)))[..., None]).sum((0, 1))
+    return linking.total(links, weights * energy(combiners, (-2, -1)), error)

@@ -19,17 +19,12 @@ _IDLE_SHARE = 1e-3  # of what the best stream earns
 _SPARE_SHARE = 1e-5  # of a rate that is owed
 
 
-def stations_used(network: Network) -> Float[Array, "cell bs"]:
-    """1 for the stations that send a cell's streams."""
-    if network.clusters is None:
-        return jnp.eye(len(network.channels), dtype=network.weights.dtype)
-    return network.clusters.members.sum(1)
-
-
 def most_per_cell(network: Network) -> Float[Array, "cell"]:
     """The lowest `max_streams` of each cell's stations, and infinity if there is none."""
     caps = jnp.inf if network.max_streams is None else network.max_streams
-    return jnp.where(stations_used(network) > 0, caps, jnp.inf).min(-1)
+    if network.clusters is None:
+        return jnp.zeros(len(network.channels), network.weights.dtype) + caps
+    return jnp.where(network.clusters.members.sum(1) > 0, caps, jnp.inf).min(-1)
 
 
 def within_cap(network: Network, priority: Array, sent: Array | None = None) -> Array:
@@ -38,7 +33,11 @@ def within_cap(network: Network, priority: Array, sent: Array | None = None) -> 
     A stream fits if each of its stations has room for it and for all that go before it. `sent`
     counts the streams that each cell has already.
     """
-    used, flat = stations_used(network), priority.ravel()
+    if network.clusters is None:  # Each cell is by itself, which keeps the cost linear in them.
+        rank = jnp.argsort(jnp.argsort(-lax.stop_gradient(priority).reshape(len(priority), -1)))
+        room = network.max_streams - (0 if sent is None else sent)
+        return (rank < room[:, None]).reshape(priority.shape) & (priority > 0)
+    used, flat = network.clusters.members.sum(1), priority.ravel()
     room = network.max_streams - (0 if sent is None else (used * sent[:, None]).sum(0))
     order = jnp.argsort(-lax.stop_gradient(flat))
     needs = jnp.repeat(used, len(flat) // len(used), 0)[order]

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from deepfp_jax import linalg
-from deepfp_jax.conditions import budgets, clusters
+from deepfp_jax.conditions import budgets, clusters, links
 from deepfp_jax.conditions.clusters import Clusters
 from deepfp_jax.core import inverses, updates
-from deepfp_jax.core.updates import Beams, Factor, Network, Point
+from deepfp_jax.core.updates import Beams, Factor, Gram, Network, Point
 from deepfp_jax.linalg import energy, factorisations, largest, reciprocal, scaled
 from deepfp_jax.objectives.base import or_one
 
@@ -37,8 +37,7 @@ def exact_update(network: Network, point: Point, prices: Array) -> tuple[Beams, 
     The search has a fixed length. The next step continues it from the prices that are returned.
     """
     limits = cast(Array, network.antenna_power)
-    factor = updates.l_factor(network, point)
-    solve = _solver(network, point, factor)
+    solve = _solver(network, point)
     unit, load = _unit_and_load(network, point)
     least = _LEAST_PRICE + load / unit
 
@@ -58,9 +57,7 @@ def exact_update(network: Network, point: Point, prices: Array) -> tuple[Beams, 
     (_, prices, beams), _ = lax.scan(
         advance, (prices, prices, point.beams), jnp.arange(3 * _CYCLES + 1)
     )
-    beams = _ascend(
-        network, point, factor, load, budgets.scale_down(beams, limits, network.clusters)
-    )
+    beams = _ascend(network, point, load, budgets.scale_down(beams, limits, network.clusters))
     return beams, jnp.maximum(prices - load / unit, _LEAST_PRICE)
 
 
@@ -74,7 +71,7 @@ def closed_form_update(network: Network, point: Point, prices: Array) -> tuple[B
     unit, load = _unit_and_load(network, point)
     if joint is not None:  # Shared stations leave one scale for the whole network.
         unit = or_one(inverses.closed_form_multiplier(network, point).sum())
-    beams = _solver(network, point, updates.l_factor(network, point))(load + unit * prices)
+    beams = _solver(network, point)(load + unit * prices)
     return budgets.fill(beams, limits, joint), next_prices(prices, beams, limits, joint)
 
 
@@ -92,19 +89,29 @@ def next_prices(prices: Array, beams: Array, limits: Array, joint: Clusters | No
     return jnp.where(new_cost > 0, new * reciprocal(new_cost), prices)
 
 
-def priced_rows(factor: Factor, diagonal: Array) -> Array:
+def priced_rows(factor: Factor | Gram, diagonal: Array) -> Array:
     """Each station's own rows of B (diag(diagonal) + B^H B)^-1."""
     top = largest(diagonal)[:, 0]
     ease = lax.rsqrt(diagonal / top[:, None])[:, None]
-    rows = inverses.regularised_rows(scaled(factor, ease), inverses.own_indices(factor), top)
+    rows = inverses.regularised_rows(
+        _scaled_columns(factor, ease), inverses.own_indices(factor), top
+    )
     return scaled(rows, ease)
 
 
-def on_live_antennas(network: Network, factor: Factor) -> Factor:
+def on_live_antennas(network: Network, factor: Factor | Gram) -> Factor | Gram:
     """B with zeros in the columns of the antennas whose limit is zero."""
     if network.clusters is not None:  # Its channels have no others.
         return factor
-    return jnp.where(cast(Array, network.antenna_power)[:, None] > 0, factor, 0)
+    limits = cast(Array, network.antenna_power)[:, None]
+    return _scaled_columns(factor, (limits > 0).astype(limits.dtype))
+
+
+def _scaled_columns(factor: Factor | Gram, scales: Array) -> Factor | Gram:
+    """B diag(scales), for scales `[cell, 1, tx]`."""
+    if isinstance(factor, Gram):
+        return Gram(scaled(factor.matrix, scales * scales.mT), scaled(factor.own, scales))
+    return scaled(factor, scales)
 
 
 def per_antenna(network: Network, prices: Array) -> Array:
@@ -125,16 +132,17 @@ def _unit_and_load(network: Network, point: Point) -> tuple[Array, Array]:
     return jnp.where(eta > jnp.finfo(eta.dtype).tiny ** 0.5, eta, 1)[:, None], load[:, None]
 
 
-def _solver(network: Network, point: Point, factor: Factor) -> Callable[[Array], Beams]:
+def _solver(network: Network, point: Point) -> Callable[[Array], Beams]:
     """The map from a diagonal to (diagonal + B^H B)^-1 Lambda, on live antennas."""
-    factor = on_live_antennas(network, factor)
+    factor = on_live_antennas(network, updates.compact_l_factor(network, point))
 
     # A goal leaves some prices near zero. Among streams, the beams of those antennas then cancel.
-    if factor.shape[-1] >= factor.shape[-2] * (1 if network.targets is None else _FAR_MORE):
+    least = 1 if network.targets is None else _FAR_MORE
+    if not isinstance(factor, Gram) and factor.shape[-1] >= least * factor.shape[-2]:
         return lambda diagonal: updates.rows_to_lambda(
             network, point, priced_rows(factor, per_antenna(network, diagonal))
         )
-    matrix = linalg.gram(factor)
+    matrix = factor.matrix if isinstance(factor, Gram) else linalg.gram(factor)
     target = updates.rows_to_lambda(network, point, updates.own_rows(factor))
     rows = target.reshape(len(target), -1, target.shape[-1])
     return lambda diagonal: factorisations.divide_by_shifted(
@@ -160,13 +168,19 @@ def _leap(first: Array, second: Array, third: Array, powers: Array) -> Array:
     return first * jnp.exp(leap / jnp.maximum(1, largest(abs(leap)) / _LONGEST_LEAP))
 
 
-def _ascend(network: Network, point: Point, factor: Factor, load: Array, target: Beams) -> Beams:
+def _ascend(network: Network, point: Point, load: Array, target: Beams) -> Beams:
     """As far towards `target` as the surrogate stays above its old value, so no rate is lost."""
     move = target - point.beams
     slope = linalg.inner(move, updates.ascent_direction(network, point), updates.PER_CELL)
-    heard = linalg.times_adjoint(move.reshape(len(move), -1, move.shape[-1]), factor)
+    # |B move|^2, link by link: the quadratic form of B^H B would cancel at high SNR.
+    heard = linalg.contract(
+        "cell receiver stream rx, cell receiver rx link own -> cell receiver link stream own",
+        point.combiners,
+        updates.received(network, move),
+    )
     loaded = clusters.spread(network.clusters, load) * budgets.antenna_power(move)
-    curvature = energy(heard, (-2, -1)) + loaded.sum(-1)
+    curvature = links.total(network.links, network.weights, energy(heard, (-2, -1)))
+    curvature += loaded.sum(-1)
     if network.clusters is not None:  # Steps of different lengths could overrun a shared budget.
         slope, curvature = slope.sum(keepdims=True), curvature.sum(keepdims=True)
     short = 2 * slope < curvature

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from deepfp_jax import linalg
+from deepfp_jax.conditions import links
 from deepfp_jax.core import active_streams, modes, updates
 from deepfp_jax.core.updates import Beams, Network
 from deepfp_jax.linalg import abs2, energy, reciprocal, scaled
@@ -34,10 +35,10 @@ def precoder(network: Network, streams: int) -> Beams:
     """The zero-forcing beams of the streams that each cell chooses. All others are zero."""
     found = modes.strongest_modes(network, streams)
     cells, _, _, tx = found.shape
-    rows, spread = modes.links(network, found)
-    others = jnp.repeat(~jnp.eye(cells, dtype=bool), rows.shape[1] // cells, 1)
-    noise = jnp.where(others, energy(rows, -1) / tx, 0) + spread + modes.errors(network, streams)
-    rows = scaled(updates.own_rows(rows), lax.rsqrt(1 + noise.sum(0)).reshape(cells, -1, 1))
+    rows, spread = modes.rows(network, found)
+    noise = jnp.where(links.is_own(network.links, cells), 0, energy(rows, -1) / tx)
+    noise += spread + modes.errors(network, streams)
+    rows = scaled(links.own(network.links, rows), lax.rsqrt(1 + noise.sum(-1, keepdims=True)))
     weights = jnp.repeat(updates.user_weights(network), streams, 1)
     most = active_streams.most_per_cell(network)
     return jax.vmap(_one_cell)(rows, weights, most).reshape(found.shape)

@@ -9,18 +9,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from deepfp_jax import linalg
-from deepfp_jax.conditions import estimates
 from deepfp_jax.core import multipliers, updates
-from deepfp_jax.core.updates import Beams, Factor, Network, PerCell, Point
+from deepfp_jax.core.updates import Beams, Factor, Gram, Network, PerCell, Point
 from deepfp_jax.linalg import energy, factorisations
 
 
-def smaller_gram(factor: Factor) -> Array:
+def smaller_gram(factor: Factor | Gram) -> Array:
     """B^H B or B B^H, whichever is smaller. Both have L's non-zero eigenvalues."""
+    if isinstance(factor, Gram):
+        return factor.matrix
     return linalg.row_gram(factor) if among_streams(factor) else linalg.gram(factor)
 
 
-def regularised_rows(factor: Factor, own: Array, eta: PerCell) -> Array:
+def regularised_rows(factor: Factor | Gram, own: Array, eta: PerCell) -> Array:
     """The rows `own` `[cell, rows]` of B (eta I + B^H B)^-1."""
     rhs, lift = _system(factor, own)
     return multipliers.lifted(
@@ -28,8 +29,10 @@ def regularised_rows(factor: Factor, own: Array, eta: PerCell) -> Array:
     )
 
 
-def own_indices(factor: Factor) -> Array:
+def own_indices(factor: Factor | Gram) -> Array:
     """`[cell, rows]`: the rows of B that belong to each station's own streams."""
+    if isinstance(factor, Gram):  # It holds no others.
+        return jnp.indices(factor.own.shape[:2])[1]
     return jnp.arange(factor.shape[1]).reshape(factor.shape[0], -1)
 
 
@@ -52,21 +55,23 @@ def exact_update(network: Network, point: Point) -> Beams:
 
 def searched_update(network: Network, point: Point, guess: PerCell) -> tuple[Beams, PerCell]:
     """The beams of `exact_update`, and their eta. The search for eta starts at `guess`."""
-    factor = updates.l_factor(network, point)
+    factor = updates.compact_l_factor(network, point)
     rhs, lift = _system(factor, own_indices(factor))
     rhs = updates.rows_to_lambda(network, point, rhs).reshape(len(rhs), -1, rhs.shape[-1])
-    load = estimates.load(network.csi_error, network.weights, point.combiners)
+    load = updates.l_load(network, point)
     rows, eta = multipliers.within_budget(smaller_gram(factor), rhs, lift, load, guess)
     return updates.scale_power(rows.reshape(point.beams.shape)), eta
 
 
-def among_streams(factor: Factor) -> bool:
+def among_streams(factor: Factor | Gram) -> bool:
     """Whether there are no more streams than antennas, so that B B^H is the smaller matrix."""
-    return factor.shape[-2] <= factor.shape[-1]
+    return not isinstance(factor, Gram) and factor.shape[-2] <= factor.shape[-1]
 
 
-def _system(factor: Factor, own: Array) -> tuple[Array, Array | None]:
+def _system(factor: Factor | Gram, own: Array) -> tuple[Array, Array | None]:
     """The right-hand side, and the matrix (if any) that takes the solution to the antennas."""
+    if isinstance(factor, Gram):
+        return factor.own, None
     if among_streams(factor):
         return jax.nn.one_hot(own, factor.shape[-2], dtype=factor.dtype), factor
     return factor[jnp.arange(factor.shape[0])[:, None], own], None

@@ -61,33 +61,30 @@ def receivers(network: Network, modes: Beams) -> Complex[Array, "cell receiver s
     return unit(linalg.times_adjoint(along, network.serving), -1)
 
 
-def links(
+def rows(
     network: Network, modes: Beams
-) -> tuple[Complex[Array, "bs all_streams tx"], Float[Array, "bs all_streams"]]:
-    """The row u^H H from each station to each stream, and the variance per entry that it misses.
+) -> tuple[Complex[Array, "cell own link tx"], Float[Array, "cell own link"]]:
+    """The row u^H H along each link to each stream, and the variance per entry that it misses.
 
     In a subband the row is the mean over the subcarriers. How they differ from it cannot be nulled
     in one dimension, so it counts as an error of the channel does.
     """
-    rows = updates.through(network, receivers(network, modes))
-    if network.shares is None:
-        rows = rows.reshape(len(rows), -1, rows.shape[-1])
-        return rows, jnp.zeros(rows.shape[:2], rows.real.dtype)
-    stations, cells, _, streams, tx = rows.shape
-    rows = rows.reshape(stations * cells, -1, streams, tx)
-    mean = subbands.mean(rows, network.shares)
-    rest = energy(rows - subbands.repeated(mean, network.shares), -1)
-    return mean.reshape(stations, -1, tx), subbands.mean(rest, network.shares).reshape(
-        stations, -1
-    ) / tx
+    each = updates.through(network, receivers(network, modes), "cell receiver stream link")
+    cells, _, _, links, tx = each.shape
+    mean = subbands.mean(each, network.shares)
+    rest = jnp.zeros(mean.shape[:-1], mean.real.dtype)
+    if network.shares is not None:
+        rest = energy(each - subbands.repeated(mean, network.shares), -1)
+        rest = subbands.mean(rest, network.shares) / tx
+    return mean.reshape(cells, -1, links, tx), rest.reshape(cells, -1, links)
 
 
-def errors(network: Network, streams: int) -> Float[Array, "bs all_streams"]:
-    """The variance of `csi_error` on each row of `links`. Of a cluster it is the antennas' mean."""
+def errors(network: Network, streams: int) -> Float[Array, "cell own link"]:
+    """The variance of `csi_error` on each of the `rows`. Of a cluster it is the antennas' mean."""
     cells, users = updates.user_weights(network).shape
     if network.csi_error is None:
-        return jnp.zeros((cells, cells * users * streams), network.weights.dtype)
-    error = subbands.mean(network.csi_error, network.shares).reshape(cells * users, -1)
+        return jnp.zeros((cells, users * streams, network.channels.shape[2]), network.weights.dtype)
+    error = subbands.mean(network.csi_error, network.shares)
     if network.clusters is not None:
         error = error @ network.clusters.portions.T
-    return jnp.repeat(error.T, streams, 1)
+    return jnp.repeat(error, streams, 1)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from deepfp_jax.conditions import estimates, subbands
+from deepfp_jax.conditions import estimates, links, subbands
 from deepfp_jax.core import active_streams, inverses, modes, updates
 from deepfp_jax.core.updates import Beams, Network
 from deepfp_jax.linalg import energy, reciprocal, scaled, unit
@@ -36,11 +36,12 @@ def beams(
     uplink *= subbands.shared_out(jnp.ones((cells, users), powers.dtype), network.shares)[..., None]
     sizes = amplitude(uplink, jnp)[..., None]
     receivers = scaled(receivers, sizes)
-    factor = updates.through(network, receivers).reshape(cells, uplink.size, -1)
+    factor = updates.compact_factor(network, receivers[:, :, None])
     shift = jnp.zeros(cells, powers.dtype) + loading
-    if (
-        load := estimates.load(network.csi_error, jnp.ones_like(uplink[..., 0]), receivers)
-    ) is not None:
+    load = estimates.load(
+        network.csi_error, jnp.ones_like(uplink[..., 0]), receivers, network.links
+    )
+    if load is not None:
         shift += load if network.clusters is None else (network.clusters.portions * load).sum(-1)
     rows = inverses.regularised_rows(factor, inverses.own_indices(factor), shift)
     directions = subbands.total(scaled(rows.reshape(*uplink.shape, -1), sizes), network.shares)
@@ -52,10 +53,10 @@ def precoder(network: Network, streams: int) -> Beams:
     found = modes.strongest_modes(network, streams)
     cells, _, _, tx = found.shape
     receivers, gains = modes.receivers(network, found), energy(found, -1)
-    heard = energy(updates.through(network, receivers), -1)
-    others = jnp.where(jnp.eye(cells, dtype=bool)[..., None, None], 0, heard).sum(0) / tx
+    heard = energy(updates.through(network, receivers, "cell receiver link stream"), -1)
+    others = jnp.where(links.is_own(network.links, cells)[..., None], 0, heard).sum(2) / tx
     noise = 1 + _RESIDUAL * subbands.mean(others, network.shares)
-    noise += modes.errors(network, streams).sum(0).reshape(noise.shape)
+    noise += modes.errors(network, streams).sum(-1).reshape(noise.shape)
     weights = updates.user_weights(network)[..., None]
     claims = jnp.where(
         (gains > 0) & (weights > 0), jnp.where(weights > 0, weights, 1) ** _WEIGHT_EXPONENT, 0

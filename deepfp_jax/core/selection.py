@@ -23,9 +23,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from deepfp_jax import linalg
+from deepfp_jax.conditions import links
 from deepfp_jax.core import active_streams, modes, multicell_rzf, updates
-from deepfp_jax.core.updates import Beams, Network, own_rows
-from deepfp_jax.linalg import abs2, energy, factorisations, reciprocal, scaled
+from deepfp_jax.core.updates import Beams, Network
+from deepfp_jax.linalg import abs2, energy, factorisations, reciprocal
 
 _CONFLICT = 0.5  # Candidates are added together if that costs each at most this share of its gain.
 _STEPS_TO_FILL = 8  # A station with more antennas than this takes several streams per step.
@@ -34,12 +35,34 @@ _OWED_WEIGHT, _OWED_BONUS = 0.1, 1e3
 
 
 class _Candidates(NamedTuple):
-    rows: Array  # [bs, all streams, tx]: b
+    rows: Array  # [cell, own, link, tx]: b
+    links: Array | None  # [cell, own, link]
     weights: Array  # [cell, own]
     bonus: Array  # [cell, own]: added to the gain of a stream that has to be served
-    shares: Array  # [bs, all streams]: the share of a stream's weight in the station's eta
-    errors: Array  # [bs, all streams]: the variance per entry that b misses
+    shares: Array  # [cell, own, link]: the share of a stream's weight in the station's eta
+    errors: Array  # [cell, own, link]: the variance per entry that b misses
     harmless: Array  # [cell, own]: the part of a stream's own error that is signal all the same
+
+    def of(self, streams: Array) -> "_Candidates":
+        """These streams `[cell, n]` alone."""
+        return jax.tree.map(lambda x: _taken(x, streams), self)
+
+    def at_home(self, values: Array) -> Array:
+        return links.own(self.links, values)
+
+    def of_stations(self, values: Array) -> Array:
+        return links.of_stations(self.links, values, self.weights.shape[1])
+
+    def leakage(self, filters: Array) -> Array:
+        """`[cell, own, link, n]`: |z b^H|^2, for each station's filters `[bs, n, tx]`."""
+        formula = "cell receiver link tx, conj(bs n tx) -> cell receiver link n"
+        return abs2(links.contract(self.links, formula, self.rows, filters))
+
+    def heard(self, values: Array, weights: Array) -> Array:
+        """`[cell, own]`: the sum of values `[cell, own, link, n]` with weights `[bs, n]`."""
+        return linalg.inner(
+            values, jnp.broadcast_to(self.of_stations(weights), values.shape), (2, 3)
+        )
 
 
 class _Uplink(NamedTuple):
@@ -49,11 +72,11 @@ class _Uplink(NamedTuple):
     eta: Array  # [bs], with the errors' share
     shift: Array  # [bs]: the eta of A, which cannot be zero
     filters: Array  # [cell, own, tx]: z
-    gains: Array  # [bs, all streams]: b A^-1 b^H
+    gains: Array  # [cell, own, link]: b A^-1 b^H
     weights: Array  # [cell, slot], zero for an empty slot
     signal: Array  # [cell, slot]: z b^H
     noise: Array  # [cell, slot]: |z|^2
-    leakage: Array  # [cell, slot, all streams]: |z b'^H|^2, zero for the stream itself
+    leakage: Array  # [cell, own, link, slot]: |z b'^H|^2, zero for the stream itself
     sinr: Array  # [cell, slot]
 
 
@@ -74,7 +97,7 @@ def beams(network: Network, streams: int, owed: Array) -> Beams:
     found = modes.strongest_modes(network, min(streams + 1, *network.channels.shape[-2:]))
     candidates = _candidates(network, found, owed)
     weights = candidates.weights * _best_set(*lax.stop_gradient((network, candidates)), streams)
-    eta = (candidates.shares * weights.ravel()).sum(-1)
+    eta = links.total(candidates.links, weights, candidates.shares)
     powers = (weights * reciprocal(eta)[:, None]).reshape(found.shape[:3])
     if found.shape[2] > streams:
         chosen = lax.top_k(lax.stop_gradient(powers), streams)[1]
@@ -86,19 +109,20 @@ def beams(network: Network, streams: int, owed: Array) -> Beams:
 
 def _candidates(network: Network, found: Beams, owed: Array) -> _Candidates:
     cells, users, streams, _ = found.shape
-    rows, spread = modes.links(network, found)
+    rows, spread = modes.rows(network, found)
     weights = jnp.maximum(updates.user_weights(network), owed * jnp.float32(_OWED_WEIGHT))
     first = owed[..., None] & (jnp.arange(streams) == 0)
-    shares = jnp.eye(cells, dtype=weights.dtype)
+    shares = links.is_own(network.links, cells).astype(weights.dtype)
     if network.clusters is not None:
-        shares = network.clusters.portions @ network.clusters.portions.T
+        shares = (network.clusters.portions @ network.clusters.portions.T)[:, None]
     return _Candidates(
         rows,
+        None if network.links is None else links.per_receiver(network.links, users * streams),
         jnp.repeat(weights, streams, 1),
         jnp.where(first, _OWED_BONUS, jnp.zeros((), weights.dtype)).reshape(cells, -1),
         jnp.repeat(shares, users * streams, 1),
         spread + modes.errors(network, streams),
-        own_rows(spread),
+        links.own(network.links, spread),
     )
 
 
@@ -106,7 +130,7 @@ def _best_set(network: Network, candidates: _Candidates, per_user: int) -> Array
     """`[cell, own]`: whether each stream is chosen."""
     cells, own = candidates.weights.shape
     tx = candidates.rows.shape[-1]
-    alone = candidates.weights * jnp.log1p(energy(own_rows(candidates.rows), -1))
+    alone = candidates.weights * jnp.log1p(energy(candidates.at_home(candidates.rows), -1))
     alone = jnp.where(alone > 0, alone + candidates.bonus, 0)
     alone = jnp.where(active_streams.most_per_cell(network)[:, None] > 0, alone, 0)
     worth, seeds = lax.top_k(alone.ravel(), min(_searches(cells, tx), alone.size))
@@ -172,41 +196,57 @@ def _with_room(gains: Array, is_on: Array, users: int, per_user: int) -> Array:
 
 
 def _uplink(candidates: _Candidates, slots: Array) -> _Uplink:
-    rows, (cells, own) = candidates.rows, candidates.weights.shape
+    cells, own = candidates.weights.shape
     is_on = (slots[..., None] == jnp.arange(own)).any(1)
-    powers = (candidates.weights * is_on).ravel()
-    eta = ((candidates.shares + candidates.errors) * powers).sum(-1)
-    shift = jnp.where(
-        is_on.any(-1), eta, eta + (candidates.weights * own_rows(candidates.shares)).max(-1)
+    powers = candidates.weights * is_on
+    eta = links.total(candidates.links, powers, candidates.shares + candidates.errors)
+    alone = (candidates.weights * candidates.at_home(candidates.shares)).max(-1)
+    shift = jnp.where(is_on.any(-1), eta, eta + alone)
+    chosen = candidates.of(slots)
+    weights = chosen.weights * (slots >= 0)
+    sizes = jnp.sqrt(weights)[..., None, None, None]
+    filters, gains = _filters(
+        candidates, links.gram(chosen.links, sizes, chosen.rows[..., None, :]), shift
     )
-    cell = jnp.arange(cells)[:, None]
-    chosen = jnp.maximum(slots, 0) + own * cell
-    weights = powers[chosen] * (slots >= 0)
-    factor = scaled(rows[:, chosen.ravel()], jnp.sqrt(weights).reshape(-1, 1))
-    filters = factorisations.divide_by_shifted(rows, linalg.gram(factor), shift)
-    gains, mine = linalg.inner(filters, rows, -1), filters[cell, chosen]
-    leakage = abs2(linalg.times_adjoint(mine, rows))
-    leakage = jnp.where(chosen[..., None] == jnp.arange(len(powers)), 0, leakage)
-    signal, noise = gains[cell, chosen], energy(mine, -1)
-    disturbance = (eta[:, None] - weights * candidates.harmless.ravel()[chosen]) * noise
-    disturbance += linalg.contract("cell slot n, n -> cell slot", leakage, powers)
+    mine = _taken(filters, slots)
+    is_itself = jnp.maximum(slots, 0)[:, None, None] == jnp.arange(own)[:, None, None]
+    is_itself &= links.is_own(candidates.links, cells)[..., None]
+    leakage = jnp.where(is_itself, 0, candidates.leakage(mine))
+    signal, noise = _taken(candidates.at_home(gains), slots), energy(mine, -1)
+    disturbance = (eta[:, None] - weights * chosen.harmless) * noise
+    disturbance += links.total(candidates.links, powers, leakage)
     sinr = weights * signal * (signal * reciprocal(disturbance))
-    return _Uplink(
-        is_on, eta, shift, own_rows(filters), gains, weights, signal, noise, leakage, sinr
-    )
+    return _Uplink(is_on, eta, shift, filters, gains, weights, signal, noise, leakage, sinr)
+
+
+def _filters(candidates: _Candidates, matrix: Array, shift: Array) -> tuple[Array, Array]:
+    """Each station's filters z for its own streams, and b A^-1 b^H on every link.
+
+    Other cells' rows are multiplied by the inverse. For the filters that would round too much.
+    """
+    rows, home = candidates.rows, candidates.at_home(candidates.rows)
+    if rows.shape[2] == 1:
+        filters = factorisations.divide_by_shifted(home, matrix, shift)
+        return filters, linalg.inner(filters, home, -1)[..., None]
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    both = factorisations.divide_by_shifted(jnp.concatenate([home, identity], 1), matrix, shift)
+    filters, inverse = jnp.split(both, [home.shape[1]], 1)
+    formula = "cell receiver link k, bs k tx -> cell receiver link tx"
+    others = linalg.inner(links.contract(candidates.links, formula, rows, inverse), rows, -1)
+    is_own = links.is_own(candidates.links, len(rows))
+    gains = jnp.where(is_own, linalg.inner(filters, home, -1)[..., None], jnp.maximum(others, 0))
+    return filters, gains
 
 
 def _value(candidates: _Candidates, slots: Array, uplink: _Uplink) -> Array:
     """The set's weighted sum rate in nats, in the downlink with the filters as beams."""
     up = (uplink.weights * jnp.log1p(uplink.sinr)).sum()
-    cells, own = candidates.weights.shape
-    chosen = jnp.maximum(slots, 0) + own * jnp.arange(cells)[:, None]
-    eta = (candidates.shares * (candidates.weights * uplink.is_on).ravel()).sum(-1)
+    eta = links.total(candidates.links, candidates.weights * uplink.is_on, candidates.shares)
     powers = uplink.weights * reciprocal(eta)[:, None]
     scales = powers * reciprocal(uplink.noise)
-    heard = linalg.contract("cell slot, cell slot n -> n", scales, uplink.leakage)
-    heard += linalg.contract("bs, bs n -> n", powers.sum(-1), candidates.errors)
-    heard = heard[chosen] - powers * candidates.harmless.ravel()[chosen]
+    heard = candidates.heard(uplink.leakage, scales)
+    heard += (candidates.errors * candidates.of_stations(powers.sum(-1))).sum(-1)
+    heard = _taken(heard, slots) - powers * _taken(candidates.harmless, slots)
     down = (uplink.weights * jnp.log1p(scales * uplink.signal**2 / (1 + heard))).sum()
     return (down + up) / 2 + (candidates.bonus * uplink.is_on).sum()
 
@@ -217,21 +257,19 @@ def _gains(candidates: _Candidates, uplink: _Uplink) -> tuple[Array, Array]:
     A newcomer takes the share `lost` of each chosen stream's z b^H: by its interference, and by
     raising eta. That multiplies the stream's mean squared error by 1 + SINR lost.
     """
-    weights = candidates.weights
-    rise = (candidates.shares + candidates.errors) * weights.ravel()
-    per_signal = reciprocal(uplink.signal)[..., None]
-    jammed = uplink.leakage * per_signal * _strength(weights.ravel(), uplink.gains)[:, None]
-    drowned = uplink.noise[..., None] * per_signal * rise[:, None]
+    weights, there = candidates.weights, candidates.of_stations
+    rise = (candidates.shares + candidates.errors) * weights[..., None]
+    per_signal = reciprocal(uplink.signal)
+    jammed = uplink.leakage * there(per_signal) * _strength(weights, uplink.gains)[..., None]
+    drowned = there(uplink.noise * per_signal) * rise[..., None]
     lost = (jammed + drowned) / (1 + drowned)
-    harm = linalg.contract(
-        "cell slot, cell slot n -> n", uplink.weights, jnp.log(1 + uplink.sinr[..., None] * lost)
-    )
-    signal = own_rows(uplink.gains)
+    harm = candidates.heard(jnp.log(1 + there(uplink.sinr) * lost), uplink.weights)
+    signal = candidates.at_home(uplink.gains)
     noise = energy(uplink.filters, -1) * reciprocal(signal)
-    eta = uplink.eta[:, None] + own_rows(rise) - weights * candidates.harmless
+    eta = uplink.eta[:, None] + candidates.at_home(rise) - weights * candidates.harmless
     interference = jnp.maximum(1 - uplink.shift[:, None] * noise, 0)
     sinr = weights * signal * reciprocal(interference + eta * noise)
-    gains = weights * jnp.log1p(sinr) - harm.reshape(weights.shape) + candidates.bonus
+    gains = weights * jnp.log1p(sinr) - harm + candidates.bonus
     return jnp.where((sinr > 0) & ~uplink.is_on, gains, -jnp.inf), sinr
 
 
@@ -239,26 +277,29 @@ def _compatible(
     candidates: _Candidates, uplink: _Uplink, streams: Array, gains: Array, sinr: Array
 ) -> Array:
     """Which of the `streams` `[cell, count]` gain enough, even beside all those that gain more."""
-    cells, own = candidates.weights.shape
     if streams.size == 1:
         return gains > 0
-    cell = jnp.arange(cells)[:, None]
-    proposed = (streams + own * cell).ravel()
-    weights, sinr = candidates.weights.ravel()[proposed], sinr.reshape(-1, 1)[proposed]
-    leakage = abs2(
-        linalg.times_adjoint(uplink.filters[cell, streams], candidates.rows[:, proposed])
-    )
-    lost = leakage * _strength(weights, uplink.gains[:, proposed])[:, None]
-    lost *= reciprocal(own_rows(uplink.gains)[cell, streams])[..., None]
-    left = jnp.maximum(1 - lost.reshape(len(proposed), -1), 0)
-    harm = weights[:, None] * jnp.log((1 + sinr) / (1 + sinr * left))
-    flat = gains.ravel()
-    earlier = jnp.tri(len(flat), k=-1, dtype=bool)
-    ahead = (flat > flat[:, None]) | ((flat == flat[:, None]) & earlier)
-    conflict = jnp.where(ahead, harm + harm.T, 0).sum(-1).reshape(gains.shape)
+    proposed = candidates.of(streams)
+    filters, reach, sinr = (_taken(x, streams) for x in (uplink.filters, uplink.gains, sinr))
+    there, number = proposed.of_stations, jnp.arange(gains.size).reshape(gains.shape)
+    lost = proposed.leakage(filters) * _strength(proposed.weights, reach)[..., None]
+    left = jnp.maximum(1 - lost * there(reciprocal(proposed.at_home(reach))), 0)
+    harm = there(proposed.weights) * jnp.log((1 + there(sinr)) / (1 + there(sinr) * left))
+
+    # Of two streams, the one that gains less answers for the harm in both directions.
+    mine, my_number = gains[..., None, None], number[..., None, None]
+    is_ahead = (mine > there(gains)) | ((mine == there(gains)) & (my_number < there(number)))
+    conflict = jnp.where(is_ahead | (my_number == there(number)), 0, harm).sum((2, 3))
+    conflict += links.total(proposed.links, jnp.ones_like(sinr), jnp.where(is_ahead, harm, 0))
     return (gains > 0) & (conflict <= _CONFLICT * gains)
+
+
+def _taken(values: Array, streams: Array) -> Array:
+    """Of values `[cell, own, ...]`, those of the streams `[cell, n]`. -1 takes the first."""
+    cell = jnp.arange(len(streams))[:, None]
+    return values.at[cell, jnp.maximum(streams, 0)].get(mode="promise_in_bounds")
 
 
 def _strength(weights: Array, gains: Array) -> Array:
     """With a new stream, A^-1 loses this times z^H z (Sherman and Morrison)."""
-    return weights / (1 + weights * gains)
+    return weights[..., None] / (1 + weights[..., None] * gains)

@@ -55,6 +55,8 @@ def random(network: Network, streams: int, key: Array, present: Array | None = N
     tx = network.channels.shape[-1]
     draw = jax.random.normal(key, (cells, users, streams, tx), jnp.complex64)
     draw = _as_without_padding(draw, present, 0)
+    if network.links is not None:
+        draw = jnp.where(network.links[..., :1, None] < 0, 0, draw)
     return updates.fill_power(draw.astype(network.channels.dtype))
 
 

@@ -7,7 +7,8 @@ MMSE receiver, I + Gamma is the MSE weight W, and one iteration sets V = (eta I 
 Every N_t x d matrix (V, Lambda, G) is stored as its conjugate transpose, one stream to a row, so
 that the long antenna axis is the contiguous one. Y and Gamma are kept in square-root form: I +
 Gamma = C C^H and U = Y C. Then L = B^H B, where B has one row sqrt(w) u^H H for each stream. A
-receiver is a user on one subcarrier. Without subbands it is simply a user.
+receiver is a user on one subcarrier. Without subbands it is simply a user. A link leads from a
+station to a receiver, and a dense network has one from every station.
 """
 
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from deepfp_jax import linalg
 from deepfp_jax.conditions import budgets, clusters, estimates, subbands
+from deepfp_jax.conditions import links as linking
 from deepfp_jax.conditions.clusters import Clusters
 from deepfp_jax.inputs import fields
 from deepfp_jax.linalg import contract, energy, matmul, scaled
@@ -29,21 +31,33 @@ Factor = Complex[Array, "cell all_streams tx"]
 PerCell = Float[Array, "cell"]
 PER_USER = (-2, -1)
 PER_CELL = (-3, -2, -1)
-_OWN_FIELDS = ("channels", "weights", "serving", "shares", "targets", "clusters", "goal")
+_OWN_FIELDS = (
+    "channels",
+    "weights",
+    "serving",
+    "shares",
+    "targets",
+    "clusters",
+    "goal",
+    "links",
+    "whole",
+)
 
 
 class Network(fields.record(*_OWN_FIELDS)):  # type: ignore[misc]
     """One problem at power = noise = 1. A condition that the problem does not have is None.
 
     Attributes:
-      channels: H, `[cell, receiver, bs, rx, tx]`.
+      channels: H, `[cell, receiver, link, rx, tx]`.
       weights: w, `[cell, receiver]`, with a maximum of 1. A goal changes them between steps.
       serving: each receiver's channel from its own station, `[cell, receiver, rx, tx]`.
       shares: `[subcarrier]`, each subcarrier's share of its subband.
       targets: how far each user is from the rate that the goal asks for.
       clusters: which stations each cell uses, under joint transmission.
       goal: the `Goal`, for a method that has a certificate.
-      csi_error: `[cell, receiver, bs]`. Every other field of `Problem` is here under its name too.
+      links: the station of each link, `[cell, user, link]`, unless the network is dense.
+      whole: the network with all its links, if this one has dropped the weak ones.
+      csi_error: `[cell, receiver, link]`. Every other field of `Problem` is here under its name.
       antenna_power: `[bs, tx]`. Under joint transmission without such limits it is `[bs, 1]`, and
         holds the budgets.
     """
@@ -55,17 +69,26 @@ class Network(fields.record(*_OWN_FIELDS)):  # type: ignore[misc]
     targets: Targets | None
     clusters: Clusters | None
     goal: Any
+    links: Array | None
+    whole: "Network | None"
 
     # Method files may use these names.
     error = property(lambda self: self.csi_error)
     limits = property(lambda self: self.antenna_power)
 
 
+class Gram(NamedTuple):
+    """All that the updates need of a B with more rows than antennas."""
+
+    matrix: Complex[Array, "cell tx tx"]  # B^H B
+    own: Complex[Array, "cell own tx"]  # `own_rows`
+
+
 class Point(NamedTuple):
     """Beamformers, with the MMSE receivers and the SINRs that they lead to."""
 
     beams: Beams
-    interference: Complex[Array, "cell receiver rx all_streams"]  # H V, own streams zeroed
+    interference: Complex[Array, "cell receiver rx heard_streams"]  # H V, own streams zeroed
     combiners: Complex[Array, "cell receiver stream rx"]  # U^H
     root: Complex[Array, "cell receiver stream stream"]  # C
     root_inverse: Complex[Array, "cell receiver stream stream"]
@@ -73,10 +96,11 @@ class Point(NamedTuple):
 
 
 def make_network(
-    channels: Complex[Array, "*subcarrier cell user bs rx tx"],
+    channels: Complex[Array, "*subcarrier cell user link rx tx"],
     weights: Float[Array, "cell user"],
     shares: Float[Array, "*subcarrier"] | None = None,
     stations: Int[Array, "cell slot"] | None = None,
+    links: Int[Array, "cell user link"] | None = None,
     **more: Array,
 ) -> Network:
     """Arranges a problem for the equations. `more` holds its other fields, by name."""
@@ -92,8 +116,8 @@ def make_network(
     more |= {
         name: subbands.repeated(x, shares) for name, x in more.items() if fields.has_users(name)
     }
-    cell = jnp.arange(len(channels))
-    return Network(channels, weights, channels[cell, :, cell], shares, clusters=joint, **more)
+    serving = linking.own(links, channels)
+    return Network(channels, weights, serving, shares, clusters=joint, links=links, **more)
 
 
 def user_weights(network: Network) -> Float[Array, "cell user"]:
@@ -114,26 +138,33 @@ def reachable(network: Network) -> Bool[Array, "cell user"]:
     return subbands.total(heard.any((-2, -1)), network.shares) > 0
 
 
+def received(network: Network, beams: Beams) -> Complex[Array, "cell receiver rx link own"]:
+    """H V: what each receiver gets of every stream of every station that it hears."""
+    return linking.contract(
+        network.links,
+        "cell receiver link rx tx, conj(bs own tx) -> cell receiver rx link own",
+        network.channels,
+        beams.reshape(len(beams), -1, beams.shape[-1]),
+    )
+
+
 def receive(network: Network, beams: Beams) -> Point:
     """Computes every user's MMSE receiver (9) and SINR matrix (10) for these beams.
 
     Both come from F = I + sum over the other users of H V V^H H^H, which is (3). The full
     covariance D is not used, since D minus the user's own signal loses all precision at high SNR.
     """
-    cells, users, streams, tx = beams.shape
+    cells, users, streams, _ = beams.shape
     _, receivers, _, rx, _ = network.channels.shape
-    received = contract(
-        "cell receiver bs rx tx, conj(bs stream tx) -> cell receiver rx bs stream",
-        network.channels,
-        beams.reshape(cells, -1, tx),
-    ).reshape(cells, receivers, rx, -1)
-    owner = subbands.repeated(jnp.arange(cells * users).reshape(cells, users), network.shares)
-    is_own = jnp.arange(cells * users * streams) // streams == owner[..., None, None]
-    interference = jnp.where(is_own, 0, received)
-    relative = estimates.per_noise(interference, network.csi_error, beams, network.clusters)
-    whiten = linalg.root_of_identity_plus_gram(relative).inverse
-    whiten = estimates.per_noise(whiten, network.csi_error, beams, network.clusters)
-    by_user = received.reshape(cells * receivers, rx, -1, streams)
+    signals = received(network, beams).reshape(cells, receivers, rx, -1)
+    owner = users * linking.own_place(network.links, cells)[:, None] + jnp.arange(users)
+    owner = subbands.repeated(owner, network.shares)
+    is_own = jnp.arange(signals.shape[-1]) // streams == owner[..., None, None]
+    interference = jnp.where(is_own, 0, signals)
+    errors = (network.csi_error, beams, network.clusters, network.links)
+    whiten = linalg.root_of_identity_plus_gram(estimates.per_noise(interference, *errors)).inverse
+    whiten = estimates.per_noise(whiten, *errors)
+    by_user = signals.reshape(cells * receivers, rx, -1, streams)
     signal = jnp.take_along_axis(by_user, owner.reshape(-1, 1, 1, 1), 2, mode="promise_in_bounds")
     signal = signal.reshape(cells, receivers, rx, streams)
     whitened = contract("conj(rx stream), conj(white rx) -> stream white", signal, whiten)
@@ -176,36 +207,72 @@ def l_factor(network: Network, point: Point, emphasis: Array | None = None) -> F
     """Each station's factor B of L = B^H B, with the row sqrt(w) u^H H for every stream.
 
     Under `csi_error`, L also has a multiple of I, which `shifted` adds. `emphasis` `[bs, cell,
-    receiver, stream]` scales the rows.
+    receiver, stream]` scales the rows. The network must be dense.
     """
-    cells, tx = len(network.channels), network.channels.shape[-1]
-    sizes = amplitude(network.weights, jnp)[..., None]
-    sizes = sizes if emphasis is None else sizes * emphasis
-    return through(network, scaled(point.combiners, sizes[..., None])).reshape(cells, -1, tx)
+    emphasis = None if emphasis is None else jnp.moveaxis(emphasis, 0, 2)
+    return _by_station(network, _weighted_combiners(network, point, emphasis))
 
 
-def through(
-    network: Network, combiners: Complex[Array, "*bs cell receiver stream rx"]
-) -> Complex[Array, "bs cell receiver stream tx"]:
-    """The channel u^H H from each station to each stream, through the receivers u^H."""
-    stations = "bs" if combiners.ndim == 5 else ""
-    return contract(
-        f"{stations} cell receiver stream rx, cell receiver bs rx tx -> bs cell receiver stream tx",
-        combiners,
-        network.channels,
+def compact_l_factor(
+    network: Network, point: Point, emphasis: Array | None = None
+) -> Factor | Gram:
+    """`l_factor`, or its `Gram` if smaller. `emphasis` is `[cell, receiver, link, stream]`."""
+    return compact_factor(network, _weighted_combiners(network, point, emphasis))
+
+
+def compact_factor(
+    network: Network, combiners: Complex[Array, "cell receiver #link stream rx"]
+) -> Factor | Gram:
+    """The rows u^H H from each station to all streams that hear it, or their `Gram` if smaller."""
+    cells, receivers, _, streams, _ = combiners.shape
+    tx = network.channels.shape[-1]
+    if network.links is None and cells * receivers * streams <= tx:
+        return _by_station(network, combiners)
+    own = matmul(linking.own(network.links, combiners), network.serving)
+    return Gram(
+        linking.gram(network.links, combiners, network.channels), own.reshape(cells, -1, tx)
     )
 
 
-def own_rows(factor: Inexact[Array, "cell all_streams *n"]) -> Inexact[Array, "cell own *n"]:
+def through(
+    network: Network,
+    combiners: Complex[Array, "cell receiver *link stream rx"],
+    axes: str = "link cell receiver stream",
+) -> Complex[Array, "... tx"]:
+    """The channel u^H H along each link to each stream, through the receivers u^H."""
+    link = "link" if combiners.ndim == 5 else ""
+    formula = f"cell receiver {link} stream rx, cell receiver link rx tx -> {axes} tx"
+    return contract(formula, combiners, network.channels)
+
+
+def _weighted_combiners(network: Network, point: Point, emphasis: Array | None) -> Array:
+    sizes = amplitude(network.weights, jnp)[..., None, None]
+    sizes = sizes if emphasis is None else sizes * emphasis
+    return scaled(point.combiners[:, :, None], sizes[..., None])
+
+
+def _by_station(network: Network, combiners: Array) -> Factor:
+    rows = through(network, combiners[:, :, 0] if combiners.shape[2] == 1 else combiners)
+    return rows.reshape(len(rows), -1, rows.shape[-1])
+
+
+def own_rows(factor: Inexact[Array, "cell all_streams *n"] | Gram) -> Inexact[Array, "cell own *n"]:
     """Of each station's B, the rows of the streams that the station sends itself."""
+    if isinstance(factor, Gram):
+        return factor.own
     cells = factor.shape[0]
     cell = jnp.arange(cells)
     return factor.reshape(cells, cells, -1, *factor.shape[2:])[cell, cell]
 
 
+def l_load(network: Network, point: Point) -> Float[Array, "bs"] | None:
+    """The c of L = B^H B + c I, or None without `csi_error`."""
+    return estimates.load(network.csi_error, network.weights, point.combiners, network.links)
+
+
 def shifted(network: Network, point: Point, values: Float[Array, "bs"]) -> Float[Array, "bs"]:
     """Adds to `values` the c of L = B^H B + c I. It is zero without `csi_error`."""
-    load = estimates.load(network.csi_error, network.weights, point.combiners)
+    load = l_load(network, point)
     return values if load is None else values + load
 
 
@@ -219,12 +286,13 @@ def rows_to_lambda(
 
 def update_lambda(network: Network, point: Point) -> Beams:
     """The right-hand side of the beamformer update, (8): Lambda = w H^H Y (I + Gamma)."""
-    return rows_to_lambda(network, point, own_rows(l_factor(network, point)))
+    return rows_to_lambda(network, point, own_rows(compact_l_factor(network, point)))
 
 
 def update_l(network: Network, point: Point) -> Complex[Array, "cell tx tx"]:
     """The matrix of the beamformer update, (12): L = sum w H^H Y (I + Gamma) Y^H H."""
-    matrix = linalg.gram(l_factor(network, point))
+    factor = compact_l_factor(network, point)
+    matrix = factor.matrix if isinstance(factor, Gram) else linalg.gram(factor)
     load = shifted(network, point, jnp.zeros(len(matrix), matrix.real.dtype))
     return matrix + load[:, None, None] * jnp.eye(matrix.shape[-1], dtype=load.dtype)
 
@@ -239,13 +307,14 @@ def ascent_direction(network: Network, point: Point) -> Beams:
     benefit = matmul(scaled(update_y(point), weights), network.serving)
     price = linalg.adjoint_times(scaled(point.combiners, weights), point.combiners)
     priced = matmul(price, point.interference)
-    harm = contract(
-        "conj(cell receiver rx bs stream), cell receiver bs rx tx -> bs stream tx",
-        priced.reshape(*priced.shape[:3], len(priced), -1),
+    harm = linking.contract(
+        network.links,
+        "conj(cell receiver rx link stream), cell receiver link rx tx -> bs stream tx",
+        priced.reshape(*priced.shape[:3], network.channels.shape[2], -1),
         network.channels,
     )
     direction = subbands.total(benefit, network.shares) - harm.reshape(point.beams.shape)
-    load = estimates.load(network.csi_error, network.weights, point.combiners)
+    load = l_load(network, point)
     if load is None:
         return direction
     return direction - budgets.per_antenna(
@@ -253,9 +322,10 @@ def ascent_direction(network: Network, point: Point) -> Beams:
     )
 
 
-def coupling(point: Point) -> Float[Array, "all_combiners all_streams"]:
+def coupling(point: Point) -> Float[Array, "all_combiners heard_streams"]:
     """The interference |u^H H v|^2 at each stream's receiver (rows) from other users' streams."""
-    return linalg.abs2(matmul(point.combiners, point.interference)).reshape(point.sinr.size, -1)
+    heard = matmul(point.combiners, point.interference)
+    return energy(heard.reshape(point.sinr.size, -1, 1), -1)  # XLA would redo `abs2` for each use.
 
 
 def cell_power(beams: Beams) -> PerCell:

@@ -77,6 +77,8 @@ FIELDS = {
         _per_budget,
     ),
     "served_by": Field("cell user bs", scale=None, kinds="b", version=3),
+    # The station of each link. `Problem.from_links` sets it, and the channels' `bs` counts links.
+    "link_stations": Field("cell user bs", scale=None, absent=-1, kinds="iu"),
     "min_rate": Field(
         "cell user",
         "in bit/s/Hz",
@@ -122,7 +124,7 @@ def split_goal(arrays: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
 def require_known(function: str, names: Any, of_goal: bool) -> None:
     """Raises Python's own error for a keyword that `function` does not take."""
     for name in names:
-        if name not in FIELDS or FIELDS[name].of_goal != of_goal:
+        if name not in FIELDS or FIELDS[name].of_goal != of_goal or name == "link_stations":
             raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
 
 

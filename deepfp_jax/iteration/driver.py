@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array, lax
 from deepfp_jax import linalg
 from deepfp_jax.algorithms.base import Architecture, History, Init, Method, Params, Step
 from deepfp_jax.conditions import clusters
-from deepfp_jax.core import active_streams, starts, updates
+from deepfp_jax.core import active_streams, starts, thinning, updates
 from deepfp_jax.core.updates import Beams, Network
 from deepfp_jax.iteration import loops, runs, starting, stepping
 from deepfp_jax.iteration.instance import Instance, Shared
@@ -31,6 +32,8 @@ _SELECTED = -1  # the number of that attempt
 _CROWDED_SEED = 0.1  # in amplitude. There most streams of a good `init` are off for a reason.
 # Below this peak SNR, products of gains underflow in single precision.
 SINGLE_MIN_GAIN = 1e-6
+# With a peak this far over the limit, rounding cost UMa validation drops under 0.05% of their rate.
+_MOST_PEAK_OVER_LIMIT = 30
 
 
 class _Stage(NamedTuple):
@@ -59,6 +62,7 @@ class Plan:
     narrows: bool = False  # They leave out the other users, who are then at least half.
     is_exact: bool = False  # It is to reach a convex optimum, so stopping short is a failure.
     finish: "Plan | None" = None  # It goes on from the best answer, if that may be short of target.
+    links: int | None = None  # The runs see only this many of each user's links.
 
     @property
     def draws(self) -> bool:
@@ -72,7 +76,9 @@ class Plan:
 
     def __call__(self, shared: Shared, instance: Instance) -> Solution:
         """The solution at power = noise = 1."""
-        network = instance.network()
+        network = instance.network(self.links)
+        if self.method.certificate:  # Its Newton step ties every stream to every other.
+            network = thinning.dense(network)
         goal = instance.goal(self.objective, network)
         usual, fallback = self._usual_start(network, goal, shared, instance)
         chosen = starting.selected(network, goal, self.streams) if self.selects else []
@@ -88,12 +94,16 @@ class Plan:
         best = runs.best_of(goal, attempt, attempts, self._blank(usual))
         if self.narrows:
             run = functools.partial(self._settled_outcome, shared)
-            narrow = functools.partial(runs.on_served_users, run, instance, self.objective)
+            narrow = functools.partial(
+                runs.on_served_users, run, instance, self.objective, self.links
+            )
             found = jax.vmap(narrow)(jnp.stack(chosen))
             for index in range(len(chosen)):
                 one = jax.tree.map(operator.itemgetter(index), found)
                 best = runs.better(goal, best, one, self.starts == 1)
         if self.finish:
+            best = best._replace(kept=stepping.on_all_links(network, best.kept))
+            network = thinning.dense(network)
             best = self._finished(network, goal, shared, instance, best)
         return self._solution(network, goal, best, shared.tol is not None or self.is_exact)
 
@@ -199,7 +209,7 @@ class Plan:
         self, shared: Shared, network: Network, goal: Goal, beams: Beams, fallback: Kept | None
     ) -> Outcome:
         def rate(state: State) -> Array | None:
-            return state.kept.wsr if self.traces else None
+            return stepping.on_all_links(network, state.kept).wsr if self.traces else None
 
         if certificate := self.method.certificate:
             network = network._replace(goal=goal)
@@ -273,11 +283,13 @@ class Plan:
 
     def _solution(self, network: Network, goal: Goal, outcome: Outcome, has_tol: bool) -> Solution:
         kept, iterations, converged, broken, trace, infeasible = outcome
-        if self.method.selects and self.iterations:
+        if prunes := self.method.selects and self.iterations:
             kept = stepping.without_idle_streams(network, goal, kept)
-            if trace is not None:
-                earlier = jnp.minimum(trace, kept.wsr) if goal.is_plain else trace
-                trace = jnp.where(trace == trace[-1], kept.wsr, earlier)
+        kept = stepping.on_all_links(network, kept)
+        if prunes and trace is not None:
+            rises = goal.is_plain and network.whole is None
+            earlier = jnp.minimum(trace, kept.wsr) if rises else trace
+            trace = jnp.where(trace == trace[-1], kept.wsr, earlier)
         beams, rates, wsr, _ = kept
         converged |= self.method.step is None
         status = jnp.where(converged | (not has_tol), Status.OK, Status.ITERATION_LIMIT)
@@ -286,7 +298,7 @@ class Plan:
             status = jnp.where(missed, Status.MIN_RATE_UNMET, status)
             if infeasible is not None:
                 status = jnp.where(missed & infeasible, Status.INFEASIBLE, status)
-        gain = linalg.energy(network.channels, -1).max()
+        gain = _peak_gain(network)
         if wsr.dtype == jnp.float32:
             status = jnp.where(needs_double(self.method, gain), Status.NEEDS_DOUBLE, status)
         broken |= ~jnp.isfinite(gain)  # Overflow can also end in finite zeros.
@@ -295,6 +307,27 @@ class Plan:
             beams = clusters.by_station(network.clusters, beams)
         beamformers = linalg.adjoint(beams)
         return Solution(beamformers, rates, wsr, iterations, converged, status, trace)
+
+
+def _peak_gain(network: Network) -> Array:
+    """A link's own estimation error is noise that rises with its signal, and so bounds its SNR."""
+    gains = linalg.energy(network.channels, -1)
+    if network.csi_error is not None and network.clusters is None:
+        gains /= 1 + network.csi_error[..., None]
+    return judged_gain(gains.max((-2, -1)), network.whole is not None, jnp)
+
+
+def judged_gain(gains: Any, drops_links: bool, xp: ModuleType) -> Any:
+    """Of the peak SNRs `[..., cell, receiver]`, the one by which the precision is chosen.
+
+    It is the highest. Dropping links costs far more rate than rounding at a few strong users does,
+    so then it is the users' mean, unless one is far above that.
+    """
+    peak = gains.max((-2, -1))
+    if not drops_links:
+        return peak
+    mean = gains.sum((-2, -1)) / xp.maximum((gains > 0).sum((-2, -1)), 1).astype(gains.dtype)
+    return xp.maximum(mean, peak / _MOST_PEAK_OVER_LIMIT)
 
 
 def needs_double(method: Method, peak_gain: Array | float) -> Any:

@@ -8,14 +8,14 @@ from jax import Array
 
 from deepfp_jax.algorithms.base import Params
 from deepfp_jax.conditions import clusters
-from deepfp_jax.core import separation, updates
+from deepfp_jax.core import separation, thinning, updates
 from deepfp_jax.core.updates import Beams, Network
 from deepfp_jax.inputs import fields
 from deepfp_jax.objectives.base import Goal, Objective
 from deepfp_jax.solution import Values
 
 
-class Instance(fields.record("channels", "start", "shares", "present", "stations")):  # type: ignore[misc]
+class Instance(fields.record("channels", "start", "shares", "present", "stations", "links")):  # type: ignore[misc]
     """One problem at power = noise = 1, with its fields under their own names.
 
     Attributes:
@@ -23,12 +23,15 @@ class Instance(fields.record("channels", "start", "shares", "present", "stations
       shares: each subcarrier's share of its subband.
       present: the users in a cell before padding.
       stations: those of each cell's cluster, under joint transmission.
+      links: the station of each link, if the network is not dense.
     """
 
-    def network(self) -> Network:
+    def network(self, links: int | None = None) -> Network:
+        """With `links`, each user keeps that many, and the others count as noise."""
         own = jax.tree.map(jnp.asarray, self._replace(start=None, present=None))._asdict()
         given = {name: x for name, x in own.items() if x is not None}
-        return updates.make_network(**given)
+        whole = updates.make_network(**given)
+        return whole if links is None else thinning.strongest_links(whole, links)
 
     def of_users(self, users: Array) -> "Instance":
         """The problem of these users `[cell, user]` alone."""
@@ -36,7 +39,7 @@ class Instance(fields.record("channels", "start", "shares", "present", "stations
         own = {
             name: jnp.asarray(x)[cell, users]
             for name, x in self._asdict().items()
-            if x is not None and fields.has_users(name)
+            if x is not None and (fields.has_users(name) or name == "links")
         }
         return self._replace(channels=jnp.asarray(self.channels)[..., cell, users, :, :, :], **own)
 

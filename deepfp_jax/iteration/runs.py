@@ -55,13 +55,14 @@ def on_served_users(
     run: Callable[[Network, Goal, Beams], Outcome],
     instance: Instance,
     objective: Objective,
+    links: int | None,
     beams: Beams,
 ) -> Outcome:
     """Runs on as many users per cell as it has antennas, among them all that have a beam."""
     cell = jnp.arange(len(beams))[:, None]
     users = lax.top_k(lax.stop_gradient(linalg.energy(beams, updates.PER_USER)), beams.shape[-1])[1]
     few = instance.of_users(users)
-    network = few.network()
+    network = few.network(links)
     found = run(network, few.goal(objective, network), beams[cell, users])
 
     def widened(values: Array) -> Array:

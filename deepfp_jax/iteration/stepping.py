@@ -116,6 +116,13 @@ def without_idle_streams(network: Network, goal: Goal, kept: Kept) -> Kept:
     return lax.cond(vmap_cond.anywhere(idle.any()), pruned, lambda: kept)
 
 
+def on_all_links(network: Network, kept: Kept) -> Kept:
+    """The answer with the rates of the whole network, if this one has dropped links."""
+    if network.whole is None:
+        return kept
+    return _answer(network.whole, updates.receive(network.whole, kept.beams))
+
+
 def _answer(network: Network, point: Point) -> Kept:
     rates, wsr = updates.user_rates(network, point), updates.weighted_sum_rate(network, point)
     return Kept(point.beams, rates, wsr, active_streams.stream_sinr(network, point))

@@ -15,6 +15,7 @@ from deepfp_jax.linalg.products import (
     inner,
     inverse_sqrt,
     largest,
+    log1p,
     reciprocal,
     scaled,
     unit,

@@ -16,7 +16,7 @@ Names = tuple[str, ...]
 _TINY = 4
 
 
-class _Formula(NamedTuple):
+class Formula(NamedTuple):
     a: Names
     b: Names
     c: Names
@@ -30,7 +30,7 @@ def contract(formula: str, a: Array, b: Array) -> Array:
 
     Axes in front of the named ones broadcast, and stay in front.
     """
-    return _product(_parsed(formula), a, b)
+    return product(_parsed(formula), a, b)
 
 
 def matmul(a: Inexact[Array, "... m k"], b: Inexact[Array, "... k n"]) -> Inexact[Array, "... m n"]:
@@ -54,26 +54,32 @@ def adjoint_times(
 
 def gram(x: Complex[Array, "*batch m n"]) -> Complex[Array, "*batch n n"]:
     """The Gram matrix x^H x, at about half the cost of a product."""
-    return _product(_parsed("conj(k m), k n -> m n")._replace(hermitian=True), x, x)
+    return product(_parsed("conj(k m), k n -> m n")._replace(hermitian=True), x, x)
 
 
 def row_gram(x: Complex[Array, "*batch m n"]) -> Complex[Array, "*batch m m"]:
     """The Gram matrix x x^H, at about half the cost of a product."""
-    return _product(_parsed("m k, conj(n k) -> m n")._replace(hermitian=True), x, x)
+    return product(_parsed("m k, conj(n k) -> m n")._replace(hermitian=True), x, x)
 
 
-@functools.cache
-def _parsed(formula: str) -> _Formula:
+def parse(formula: str) -> Formula:
+    """The names of the axes of both factors and of the result, and which factors are conjugated."""
     factors, c = formula.split("->")
     a, b = (factor.strip() for factor in factors.split(","))
     names = (tuple(x.removeprefix("conj(").removesuffix(")").split()) for x in (a, b, c))
-    parsed = _Formula._make([*names, a.startswith("conj("), b.startswith("conj("), False])
+    return Formula._make([*names, a.startswith("conj("), b.startswith("conj("), False])
+
+
+@functools.cache
+def _parsed(formula: str) -> Formula:
+    parsed = parse(formula)
     if any((n in parsed.a) + (n in parsed.b) + (n in parsed.c) < 2 for n in sum(parsed[:3], ())):
         raise ValueError(f"every axis of {formula!r} must appear in at least two of its parts")
     return parsed
 
 
-def _product(formula: _Formula, a: Array, b: Array) -> Array:
+def product(formula: Formula, a: Array, b: Array) -> Array:
+    """`contract` for a formula that is parsed already."""
     if a.dtype != b.dtype:
         a, b = (x.astype(jnp.result_type(a, b)) for x in (a, b))
     extra = a.ndim - len(formula.a) - (b.ndim - len(formula.b))
@@ -82,7 +88,7 @@ def _product(formula: _Formula, a: Array, b: Array) -> Array:
     return _kernel(a, b, formula=formula)[0]
 
 
-def _lengths(formula: _Formula, a: Any, b: Any) -> list[dict[str, int]]:
+def _lengths(formula: Formula, a: Any, b: Any) -> list[dict[str, int]]:
     """Of a, b and c, by name. A leading axis along which a factor is repeated is left out."""
     leading = tuple(map(str, range(a.ndim - len(formula.a))))
     of_a, of_b = (
@@ -97,19 +103,23 @@ def _lengths(formula: _Formula, a: Any, b: Any) -> list[dict[str, int]]:
     return [of_a, of_b, {name: (of_a | of_b)[name] for name in leading + formula.c}]
 
 
-def _results(a: Any, b: Any, formula: _Formula) -> binding.Results:
+def _results(a: Any, b: Any, formula: Formula) -> binding.Results:
     return [(tuple(_lengths(formula, a, b)[2].values()), a.dtype)]
 
 
-def _attributes(a: Any, b: Any, formula: _Formula) -> dict[str, Any]:
+def strides_of(lengths: dict[str, int], unit: int) -> dict[str, int]:
+    """By name, the step along each axis of a contiguous array whose entries have `unit` numbers."""
+    steps = {}
+    for name in reversed(lengths):
+        steps[name], unit = unit, unit * lengths[name]
+    return steps
+
+
+def _attributes(a: Any, b: Any, formula: Formula) -> dict[str, Any]:
     """The groups of `contract.h`: batch, rows, depth and columns."""
     of_a, of_b, of_c = arrays = _lengths(formula, a, b)
     unit = 2 if a.dtype.kind == "c" else 1
-    strides: list[dict[str, int]] = [{}, {}, {}]
-    for lengths, steps in zip(arrays, strides, strict=True):
-        step = unit
-        for name in reversed(lengths):
-            steps[name], step = step, step * lengths[name]
+    strides = [strides_of(lengths, unit) for lengths in arrays]
     axes: list[list[int]] = []
     at_the_end = True
     for name in [*reversed(of_c), *(name for name in reversed(of_a) if name not in of_c)]:
@@ -127,7 +137,7 @@ def _attributes(a: Any, b: Any, formula: _Formula) -> dict[str, Any]:
     }
 
 
-def _fallback(a: Array, b: Array, formula: _Formula) -> list[Array]:
+def _fallback(a: Array, b: Array, formula: Formula) -> list[Array]:
     """XLA does not vectorise complex arithmetic on CPUs, so this is one real product."""
     of_a, of_b, of_c = _lengths(formula, a, b)
     batch = [name for name in of_c if name in of_a and name in of_b]
@@ -159,14 +169,14 @@ def _fallback(a: Array, b: Array, formula: _Formula) -> list[Array]:
     return [c.reshape([of_c[name] for name in found]).transpose([found.index(n) for n in of_c])]
 
 
-def _jvp(primals: tuple, tangents: list, formula: _Formula) -> list[Array]:
+def _jvp(primals: tuple, tangents: list, formula: Formula) -> list[Array]:
     """The product rule. Neither term is Hermitian by itself."""
     (a, b), (da, db), formula = primals, tangents, formula._replace(hermitian=False)
-    terms = [_product(formula, x, y) for x, y in ((da, b), (a, db)) if not (x is None or y is None)]
+    terms = [product(formula, x, y) for x, y in ((da, b), (a, db)) if not (x is None or y is None)]
     return [sum(terms[1:], terms[0])]
 
 
-def _transpose(cotangents: list, factors: list, linear: int, formula: _Formula) -> Array:
+def _transpose(cotangents: list, factors: list, linear: int, formula: Formula) -> Array:
     """The cotangent of one factor is the product of the result's cotangent with the other."""
     lengths = _lengths(formula, *factors)
     number = {name: f"axis{n}" for n, name in enumerate(lengths[0] | lengths[1])}
@@ -180,8 +190,8 @@ def _transpose(cotangents: list, factors: list, linear: int, formula: _Formula) 
     if names[linear][-1] not in names[other]:  # The kernel's vectors run along the second factor.
         pair.reverse()
     (a, of_a, conjugate_a), (b, of_b, conjugate_b) = pair
-    back = _Formula(of_a, of_b, names[linear], conjugate_a, conjugate_b)
-    return _product(back, a, b).reshape(factors[linear].shape)
+    back = Formula(of_a, of_b, names[linear], conjugate_a, conjugate_b)
+    return product(back, a, b).reshape(factors[linear].shape)
 
 
 _kernel = binding.kernel(

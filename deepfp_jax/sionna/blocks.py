@@ -32,7 +32,8 @@ class DeepFPPrecodedChannel(PrecodedChannel):
       stream_management: as in Sionna. A user may have fewer streams than antennas.
       precision: as in Sionna. "double" also solves in double.
       device: as in Sionna. JAX solves on its own device.
-      method: as in `solve`, like `objective`, `iterations`, `tol`, `starts` and `model`.
+      method: as in `solve`, like `objective`, `iterations`, `tol`, `starts`, `links` and
+        `model`.
       subband: each run of this many effective subcarriers shares its beamformers, and so needs
         one schedule.
       per_stream: each stream counts as a user, in the objective, the floors, the caps and
@@ -60,11 +61,14 @@ class DeepFPPrecodedChannel(PrecodedChannel):
         tol: float | None = None,
         starts: int = 1,
         model: ModelLike | None = None,
+        links: int | None = None,
         **arrays: Any,
     ) -> None:
         super().__init__(resource_grid, stream_management, precision=precision, device=device)
         if subband is not None:
             require_count("subband", subband)
+        if links is not None:
+            require_count("links", links)
         streams = stream_management.num_streams_per_tx
         self._grid = Grid(
             stream_management.precoding_ind,
@@ -80,6 +84,7 @@ class DeepFPPrecodedChannel(PrecodedChannel):
             "iterations": iterations,
             "tol": tol,
             "starts": starts,
+            "links": links,
             "model": models.load_model(model) if isinstance(model, str | os.PathLike) else model,
             "precision": "double" if self.precision == "double" else None,
         }

@@ -40,6 +40,7 @@ def solve(
     max_rate: ArrayLike | None = None,
     starts: int = 1,
     max_streams: ArrayLike | None = None,
+    links: int | None = None,
     **more: ArrayLike | None,
 ) -> Solution:
     """Finds beamformers that optimise the objective of every problem in the batch.
@@ -71,6 +72,9 @@ def solve(
         favour some users or align interference, drawn from `key`. `iterations` and `trace` are
         the best one's.
       max_streams: the most streams that a station may send, a scalar or `[..., cell]`.
+      links: the iterations see only this many links of each user: its own, and the strongest
+        others. A dropped link counts as noise, at its mean gain times its station's budget. The
+        rates, the trace and the status are still those of the whole network.
 
     Returns:
       A `Solution` of NumPy arrays, or of JAX arrays under a JAX transformation.
@@ -97,6 +101,7 @@ def solve(
         trace=trace,
         objective=objective,
         starts=starts,
+        links=links,
     )
     if plan.objective.saves_power:
         problem = problem.with_goal(power_cost=problem.power)

@@ -1,4 +1,4 @@
-"""The users as a program holds them: padded to a common count, or grouped by their clusters."""
+"""The users as a program holds them: padded, grouped by their clusters, or sorted into cells."""
 
 import math
 from types import ModuleType
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from deepfp_jax.inputs import fields, masks
+from deepfp_jax.inputs import fields, link_lists, masks
 from deepfp_jax.iteration.instance import Instance
 from deepfp_jax.problem import Problem, Sizes
 from deepfp_jax.solution import Values
@@ -21,20 +21,17 @@ class Arrangement:
         self.is_joint, self.pads = problem.is_joint, users is not None and not problem.is_joint
         self.padded = self.given._replace(users=users or self.given.users)
         self.solved = problem.solved_sizes if self.is_joint else self.padded
+        self.links = self.solved.cells  # of each user
 
     @property
     def entries(self) -> int:
         """Of the channels that a program holds, on one subcarrier."""
-        return self.solved.cells * math.prod(self.solved)
+        return self.links * math.prod(self.solved)
 
-    def arranged(self, arrays: dict[str, Any], mask: "Values | None") -> Instance:
+    def arranged(self, arrays: dict[str, Any], mask: "Values | None", _: np.ndarray) -> Instance:
         """The channels are padded already, since that saves a copy."""
-        for name, x in arrays.items():
-            if fields.has_users(name) or (name == "start" and x.ndim > 1):
-                absent = fields.FIELDS[name].absent if name != "start" else 0
-                arrays[name] = (
-                    _grouped(x, self.solved) if self.is_joint else self._padded(x, absent)
-                )
+        for name, x, absent in _per_user(arrays):
+            arrays[name] = _grouped(x, self.solved) if self.is_joint else self._padded(x, absent)
         if self.form and mask is not None and self.is_joint:
             shape = arrays["channels"].shape
             arrays["channels"] = arrays["channels"].reshape(
@@ -53,7 +50,10 @@ class Arrangement:
         return (*users, *[self.stations] * self.is_joint, self.given.tx, streams), users
 
     def by_user(self, result: Values) -> Values:
-        """With the users as they were given."""
+        """A program's result, with the users as they were given."""
+        return self.with_given_axes(result)
+
+    def with_given_axes(self, result: Values) -> Values:
         result = _grouped(result, self.given)
         return result[:, 0] if self.is_flat else result
 
@@ -82,6 +82,56 @@ class Arrangement:
         padded = np.full((*array.shape[:2], self.padded.users, *array.shape[3:]), fill, array.dtype)
         self.without_padding(padded)[...] = array
         return padded
+
+
+class IntoCells(Arrangement):
+    """For `Problem.from_links`: one flat list of users, sorted into cells of `users` places."""
+
+    def __init__(
+        self, problem: Problem, users: int | None, xp: ModuleType, serving: Values
+    ) -> None:
+        """`serving` is each user's station, `[problem, user]`."""
+        super().__init__(problem, None, xp)
+        self.solved = problem.solved_sizes._replace(users=users or problem.solved_sizes.users)
+        self.links, grid = problem.channels.shape[-3], link_lists.Grid(*self.solved[:2])
+        self._members, self._places = link_lists.into_cells(serving.astype(np.int32), grid, xp)
+
+    def arranged(self, arrays: dict[str, Any], _: "Values | None", indices: np.ndarray) -> Instance:
+        xp, members = self.xp, self._members[indices]
+        problem = np.arange(len(indices))[:, None, None]
+        for name, x, absent in _per_user(arrays):
+            is_there = (members >= 0).reshape(members.shape + (1,) * (x.ndim - 3))
+            arrays[name] = xp.where(is_there, x[problem, 0, members], absent).astype(x.dtype)
+        channels = arrays["channels"]
+        if channels.ndim == 7:  # with subcarriers
+            carrier = np.arange(channels.shape[1])[:, None, None]
+            problem, members = problem[:, None], members[:, None]
+            channels = channels[problem, carrier, 0, members]
+        else:
+            channels = channels[problem, 0, members]
+        arrays["channels"] = channels * (members >= 0)[..., None, None, None]
+        if "start" in arrays and arrays["start"].ndim == 1:  # Draws must not depend on the padding.
+            arrays["present"] = (self._members[indices] >= 0).sum(-1, np.int32).max(-1)
+        arrays["links"] = arrays.pop("link_stations")
+        return Instance(**arrays)
+
+    def result_shapes(self, count: int, streams: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        users = (count, *self.solved[:2])
+        return (*users, self.given.tx, streams), users
+
+    def by_user(self, result: Values) -> Values:
+        flat = result.reshape(len(result), -1, *result.shape[3:])
+        is_served = (self._places >= 0).reshape(self._places.shape + (1,) * (result.ndim - 3))
+        return self.xp.where(is_served, flat[np.arange(len(flat))[:, None], self._places], 0)
+
+
+def _per_user(arrays: dict[str, Any]) -> list[tuple[str, Values, float]]:
+    """The arrays that have users, but for the channels, each with its value for an absent user."""
+    return [
+        (name, x, 0 if name == "start" else fields.FIELDS[name].absent)
+        for name, x in arrays.items()
+        if fields.has_users(name) or (name == "start" and x.ndim > 1)
+    ]
 
 
 def _grouped(array: Values, sizes: Sizes) -> Values:

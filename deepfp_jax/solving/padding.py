@@ -13,11 +13,13 @@ _MOST_BYTES = 2**28
 
 def users_for(problem: Problem, streams: int, method: Method | None = None) -> int:
     """The users per cell of the program that serves this problem."""
-    sizes = problem.sizes
+    sizes = problem.solved_sizes if problem.grid else problem.sizes
     if problem.is_joint:
         return sizes.users
     most = next((size for size in SIZES if size >= sizes.users), sizes.users)
-    needed = memory.least_bytes(sizes._replace(users=most), streams, False) * problem.subcarriers
+    links = problem.channels.shape[-3]
+    needed = memory.least_bytes(sizes._replace(users=most), streams, False, links=links)
+    needed *= problem.subcarriers
     if needed > _MOST_BYTES or (method and not method.pads):
         return sizes.users
     for users in range(most, sizes.users, -1):

@@ -26,6 +26,7 @@ _ALWAYS_TRACED = 1000
 _MOST_STARTS = 10**6
 # A Newton step is cubic in these. Past them, it would take hundreds of times the layers' time.
 _MOST_STREAMS, _MOST_LIMITS = 128, 512
+_MOST_LINKED_STREAMS = 1024
 
 ModelLike = models.Model | str | os.PathLike[str]
 
@@ -89,11 +90,15 @@ def make_plan(
     trace: bool = False,
     objective: str = objectives.SUM_RATE,
     starts: int = 1,
+    links: int | None = None,
+    is_finish: bool = False,
 ) -> Planned:
     name = registry.canonical(name)
     method = registry.lookup(name) if bound is None else _bounded_fastfp(name, bound)
-    asked = _conditions(problem, objective)
-    _require_served(name, asked)
+    asked = _conditions(problem, objective, links)
+    if not is_finish:
+        _require_served(name, asked)
+    links = _links_to_keep(problem, links)
     require_count("starts", starts)
     if starts > _MOST_STARTS:
         raise InputError(f"{starts:,} starts would never end; give at most {_MOST_STARTS:,}")
@@ -115,10 +120,10 @@ def make_plan(
         _has_one_path(problem) and (goal.equalises or goal.saves_power) and iterations is None
     )
     if method.for_targets and _takes_over(problem, streams, goal, model is not None):
-        finish = make_plan(problem, method.for_targets, streams=streams, objective=objective).plan
+        finish = _for_targets(problem, method.for_targets, streams, objective)
         if is_exact and model is None:
             name, method, finish = method.for_targets, finish.method, None
-            start, given, starts = None, None, 1
+            start, given, starts, links = None, None, 1, None
 
     architecture, params = None, None
     if method.learned or model is not None:
@@ -140,7 +145,7 @@ def make_plan(
     elif iterations > _MOST_ITERATIONS and not has_tol:
         raise InputError(f"{iterations:,} iterations would never end; give fewer, or a tol")
     iterations = min(int(iterations), _MOST_ITERATIONS)
-    traces = bool(trace) or iterations <= _ALWAYS_TRACED
+    traces = bool(trace) or (iterations <= _ALWAYS_TRACED and links is None)
     start = start or method.start
     finish = finish if iterations else None
     modules = (
@@ -169,8 +174,35 @@ def make_plan(
         selects and problem.solved_sizes.users >= 2 * problem.solved_sizes.tx,
         is_exact and method.certificate is not None,
         finish and dataclasses.replace(finish, traces=False),
+        links,
     )
     return Planned(plan, params, given)
+
+
+def _links_to_keep(problem: Problem, links: int | None) -> int | None:
+    """None if that is all of them."""
+    if links is None:
+        return None
+    require_count("links", links)
+    if problem.is_joint:
+        raise InputError(
+            "links does not serve joint transmission; leave it out, or make the clusters of "
+            "served_by smaller"
+        )
+    return int(links) if links < problem.channels.shape[-3] else None
+
+
+def _for_targets(problem: Problem, name: str, streams: int, objective: str) -> Plan:
+    """It runs on the dense network, whatever links the first method has."""
+    if problem.grid:
+        cells, users, _, _ = problem.solved_sizes
+        if cells * users * streams > _MOST_LINKED_STREAMS:
+            raise InputError(
+                f"{objective} ties all {cells * users * streams} streams together, and from_links "
+                f"serves it for at most {_MOST_LINKED_STREAMS}; split the network, or use another "
+                "objective with min_rate"
+            )
+    return make_plan(problem, name, streams=streams, objective=objective, is_finish=True).plan
 
 
 def _has_one_path(problem: Problem) -> bool:
@@ -197,11 +229,12 @@ def _is_crowded(problem: Problem, streams: int) -> bool:
     return crowded or problem.max_streams is not None
 
 
-def _conditions(problem: Problem, objective: str) -> list[str]:
+def _conditions(problem: Problem, objective: str, links: int | None) -> list[str]:
     """The names that a method must serve."""
-    given = [name for name in problem.fields if name not in fields.REQUIRED]
+    given = [name for name in problem.fields if name not in (*fields.REQUIRED, "link_stations")]
     chosen = {"subband": problem.subcarriers > 1, "objective": objective != objectives.SUM_RATE}
     chosen[conditions.POWER] = objectives.lookup(objective).saves_power
+    chosen[conditions.LINKS] = links is not None or problem.grid is not None
     return [name for name in chosen if chosen[name]] + given
 
 

@@ -41,14 +41,13 @@ def solved(
     targets = [np.asarray(field) for field in out if field is not None]
 
     def run(indices: Iterable[int], double: bool) -> None:
-        squares = plan.method.stream_squares if plan.iterations else 0
+        squares = plan.method.stream_squares if plan.iterations and not plan.links else 0
         _run(plan, shared, batch, double, plan.streams, indices, targets, squares, local)
 
     def singles() -> Iterator[int]:
         """Sorts the problems as they are wanted, while the devices work on earlier ones."""
-        for index, gain in enumerate(
-            batch.peak_gains((SINGLE_MIN_GAIN, plan.method.single_max_gain))
-        ):
+        usual = (SINGLE_MIN_GAIN, plan.method.single_max_gain)
+        for index, gain in enumerate(batch.peak_gains(usual, True, plan.links)):
             if needs_double(plan.method, gain):
                 np.asarray(out.status)[index] = Status.NEEDS_DOUBLE
             else:
@@ -92,7 +91,8 @@ def _run(
         for target, values in zip(targets, results, strict=False):
             target[chunk] = values
 
-    least = memory.least_bytes(batch.arrangement.solved, streams, double, stream_squares)
+    sizes, links = batch.arrangement.solved, batch.arrangement.links
+    least = memory.least_bytes(sizes, streams, double, stream_squares, links)
     what = f"one problem of {batch.describe()} and {streams} streams per user"
     load, least = functools.partial(batch.scaled, double=double), least * batch.subcarriers
     work = chunks.Work(function, shared, load, batch.count, batch.entries, least, what, local)

@@ -8,10 +8,11 @@ import numpy as np
 
 from deepfp_jax.inputs import bands
 from deepfp_jax.inputs.fields import FIELDS, Levels
+from deepfp_jax.iteration.driver import judged_gain
 from deepfp_jax.iteration.instance import Instance
 from deepfp_jax.problem import Problem, amplitude, beamformer_axes, has_channel
 from deepfp_jax.solution import Values
-from deepfp_jax.solving.arranging import Arrangement
+from deepfp_jax.solving.arranging import Arrangement, IntoCells
 
 _ALIGNMENT = 64
 _ENTRIES_AT_ONCE = 2**14  # of the channels, while their gains are found
@@ -33,7 +34,7 @@ class Batch:
         users: int | None = None,
     ) -> None:
         self.xp, self.first, self.sizes, self.shape = xp, first, problem.sizes, problem.batch_shape
-        self.subcarriers, self.arrangement = problem.subcarriers, Arrangement(problem, users, xp)
+        self.subcarriers = problem.subcarriers
         arrays = {name: (x, problem.shape_of(name)) for name, x in problem.fields.items()}
         if given is not None:
             axes = len(beamformer_axes(problem)) + 1
@@ -42,6 +43,11 @@ class Batch:
         self.count = math.prod(self.shape)
         self.everything = np.arange(self.count)
         self._arrays = {name: self._widen(*array) for name, array in arrays.items()}
+        self.arrangement = Arrangement(problem, users, xp)
+        if problem.grid:
+            self.arrangement = IntoCells(
+                problem, users, xp, self.whole("link_stations")[:, 0, :, 0]
+            )
         core = problem.channels.shape[-5:]
         if self.subcarriers == 1:
             self._channels = self._widen(problem.channels, core)
@@ -60,12 +66,16 @@ class Batch:
         raw, shares = self._take_channels(indices)
         given, root_power = taken.pop("given", None), amplitude(taken["power"], xp)
         mask = taken["served_by"] != 0 if "served_by" in taken else None
+        if (stations := taken.pop("link_stations", None)) is not None:
+            stations = stations.astype(np.int32)
+            mask = (stations >= 0) & (np.arange(stations.shape[-1]) == 0)
+        sent = self._on_links(root_power, stations)
 
         def present() -> Values:
             return has_channel(raw if shares is None else xp.any(raw != 0, 1), mask, xp)
 
         with np.errstate(over="ignore", invalid="ignore"):  # The status reports overflow.
-            gain = root_power[..., None, None, :] / xp.sqrt(taken["noise"])[..., None]
+            gain = sent / xp.sqrt(taken["noise"])[..., None]
             if mask is not None:  # A user whom nobody serves is as one with no channel.
                 gain = gain * mask.any(-1, keepdims=True)
             levels = Levels(xp, taken["power"], gain, present)
@@ -79,44 +89,78 @@ class Batch:
             if not double and raw.dtype in (np.float32, np.complex64):
                 gain = gain.astype(np.float32)
             arrays["channels"] = self._product(raw, gain, complex_)
+        if stations is not None:
+            arrays["link_stations"] = stations
         if given is not None:
-            unit = self.arrangement.per_beam(xp.where(root_power > 0, root_power, np.inf))
+            unit = (
+                self.arrangement.per_beam(root_power) if stations is None else sent[..., :1, None]
+            )
+            unit = xp.where(unit > 0, unit, np.inf)
             arrays["start"] = (self.arrangement.own_beams(given).conj().mT / unit).astype(complex_)
         elif self.first is not None:
             arrays["start"] = (self.first + indices).astype(np.uint32)
         if self.arrangement.pads and self.first is not None:
             arrays["present"] = np.full(len(indices), self.sizes.users, np.int32)
-        return self.arrangement.arranged(arrays, mask)
+        return self.arrangement.arranged(arrays, mask, indices)
 
     def whole(self, name: str) -> Values:
         """A field, or "given" for the beamformers, of all problems and in the user's units."""
         return self._take(self._arrays[name], self.everything)
 
-    def peak_gains(self, usual: tuple[float, float] = (0, 0)) -> Iterator[float]:
+    def peak_gains(
+        self, usual: tuple[float, float] = (0, 0), in_noise: bool = False, links: int | None = None
+    ) -> Iterator[float]:
         """Per problem, the highest SNR that any base station can give any receive antenna.
 
         One that is surely within `usual` may be given as a bound, which takes less time to find.
+        With `in_noise`, the noise includes what a program adds to it: the link's own `csi_error`,
+        and the weakest links beyond `links`.
         """
         step = max(_ENTRIES_AT_ONCE // self.entries, 1)
         for indices in (self.everything[at : at + step] for at in range(0, self.count, step)):
             channels = np.asarray(self._take_channels(indices)[0])
             channels = channels.reshape(len(indices), -1, *channels.shape[-5:])
-            power, noise = (self._take(self._arrays[name], indices) for name in ("power", "noise"))
+            taken = {
+                name: self._take(self._arrays[name], indices) if name in self._arrays else None
+                for name in ("power", "noise", "link_stations", "csi_error")
+            }
+            power, noise, stations, error = (
+                np.asarray(x) if x is not None else x for x in taken.values()
+            )
             with np.errstate(over="ignore", invalid="ignore"):
-                # By user, since one long sum would wake the threads of BLAS.
-                rows = channels.reshape(len(indices), -1, math.prod(channels.shape[-3:]))
-                total = np.vecdot(rows, rows).real.max(1).astype(float)
-                least = total * self.sizes.tx / rows.shape[2] * power.min(1) / noise.max((1, 2))
-                peak = total * power.max(1) / noise.min((1, 2))
-                if not ((usual[0] < least) & (peak < usual[1])).all():
-                    gains = np.vecdot(channels, channels).real.max((1, -1))
-                    peak = (gains * (power[:, None, None] / noise[..., None])).max((1, 2, 3))
+                if links is None:
+                    # By user, since one long sum would wake the threads of BLAS.
+                    rows = channels.reshape(len(indices), -1, math.prod(channels.shape[-3:]))
+                    total = np.vecdot(rows, rows).real.max(1).astype(float)
+                    least = total * self.sizes.tx / rows.shape[2] * power.min(1) / noise.max((1, 2))
+                    peak = total * power.max(1) / noise.min((1, 2))
+                if links or not ((usual[0] < least) & (peak < usual[1])).all():
+                    snr = self._on_links(power, stations) / noise[..., None]
+                    gains = np.vecdot(channels, channels).real
+                    added = (
+                        0
+                        if error is None or not in_noise or self.arrangement.is_joint
+                        else error * snr
+                    )
+                    if links:
+                        mean = gains.mean((1, -1)) * snr / self.sizes.tx
+                        added += np.sort(mean)[..., :-links].sum(-1, keepdims=True)
+                    each = (gains.max((1, -1)) * snr / (1 + added)).max(-1)
+                    peak = judged_gain(each, links is not None, np)
             yield from peak.tolist()
 
     def describe(self) -> str:
-        cells, users, rx, tx = self.sizes
+        is_sorted = isinstance(self.arrangement, IntoCells)
+        cells, users, rx, tx = self.arrangement.solved if is_sorted else self.sizes
         band = f", {self.subcarriers} subcarriers" if self.subcarriers > 1 else ""
         return f"{cells} x {users} users{band}, {tx} x {rx} antennas"
+
+    def _on_links(self, values: Values, stations: "Values | None") -> Values:
+        """`[problem, bs]` against `[problem, cell, user, link]`. An absent link gets zero."""
+        if stations is None:
+            return values[:, None, None]
+        problem = np.arange(len(stations))[:, None, None, None]
+        return self.xp.where(stations < 0, 0, values[problem, stations.astype(np.int32)])
 
     def _product(self, raw: Values, scale: Values, kind: type) -> Values:
         """It comes before any rounding to single, where raw gains would underflow."""

@@ -28,9 +28,8 @@ def rates(batch: Batch, found: Sequence[Values]) -> Values:
 
 def streams(batch: Batch, separated: Sequence[Values]) -> Streams:
     """The given beamformers after `separation.separate`."""
-    rotation, receivers, sinr, given, noise = map(
-        batch.arrangement.by_user, (*separated, batch.whole("given"), batch.whole("noise"))
-    )
+    rotation, receivers, sinr = map(batch.arrangement.by_user, separated)
+    given, noise = (batch.arrangement.with_given_axes(batch.whole(x)) for x in ("given", "noise"))
     kind = np.result_type(given.dtype, np.complex64)
     rotation = rotation if given.ndim == rotation.ndim else rotation[..., None, :, :]
     receivers = receivers / batch.xp.sqrt(noise)[..., None, None, None]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from deepfp_jax import linalg
-from deepfp_jax.conditions import subbands
+from deepfp_jax.conditions import links, subbands
 from deepfp_jax.core import dual_ascent, inverses, updates
 from deepfp_jax.core.updates import Beams, Network, PerCell, Point
 from deepfp_jax.linalg import scaled
@@ -51,8 +51,9 @@ def solve(
     """
     cells, shares = len(point.beams), network.shares
     inside, outside = (subbands.repeated(x, shares) for x in (inside, outside))
-    at_home = jnp.eye(cells, dtype=bool)[:, :, None, None]
-    factor = updates.l_factor(network, point, jnp.exp(jnp.where(at_home, inside, outside)))
+    at_home = links.is_own(network.links, cells)[..., None]
+    emphasis = jnp.where(at_home, jnp.exp(inside)[:, :, None], jnp.exp(outside)[:, :, None])
+    factor = updates.compact_l_factor(network, point, emphasis)
     if prices is None or network.antenna_power is None:
         shift = updates.shifted(network, point, eta)
         rows = inverses.regularised_rows(factor, inverses.own_indices(factor), shift)

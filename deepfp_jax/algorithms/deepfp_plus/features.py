@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from deepfp_jax import linalg
-from deepfp_jax.conditions import budgets, estimates, subbands
+from deepfp_jax.conditions import budgets, estimates, links, subbands
 from deepfp_jax.core import updates
 from deepfp_jax.core.updates import Beams, Network, PerCell, Point
-from deepfp_jax.linalg import energy
+from deepfp_jax.linalg import energy, log1p
 from deepfp_jax.objectives.weight_updates import Targets
 
 TINY = 1e-12
@@ -17,14 +17,36 @@ TINY = 1e-12
 _RESIDUAL_FLOOR = 1e-4
 _DROP_SHARPNESS = 10
 _TIE_BREAK = 0.03  # nats of gain, per nat of SNR
-_OVER_VICTIMS = "victim, victim source -> source"
+
+
+class Graph(NamedTuple):
+    """The interference between streams. Messages are `[n, all streams]`."""
+
+    links: Array | None
+    coupling: Array  # [cell, user, stream, link, own], from the last two to the first three
+    weight: Array  # [all streams], as are those that follow
+    disturbance: Array  # the interference and noise that each stream hears
+    cost: Array  # of each stream's power and of the interference that it causes
+
+    def from_interferers(self, messages: Array) -> Array:
+        """For each stream, its interferers' messages, summed by their shares of its disturbance."""
+        formula = "cell receiver stream link own, bs own n -> cell receiver stream n"
+        by_station = messages.T.reshape(len(self.coupling), -1, len(messages))
+        found = links.contract(self.links, formula, self.coupling, by_station)
+        return found.reshape(-1, len(messages)).T / self.disturbance
+
+    def from_victims(self, messages: Array) -> Array:
+        """For each stream, its victims' messages, summed by their shares of its cost."""
+        formula = "n cell receiver stream, cell receiver stream link own -> bs n own"
+        weighted = (self.weight * messages).reshape(-1, *self.coupling.shape[:3])
+        found = links.contract(self.links, formula, weighted, self.coupling)
+        return found.swapaxes(0, 1).reshape(messages.shape) / self.cost
 
 
 class Observation(NamedTuple):
-    features: Array  # [cell, user, stream, feature]
+    features: Array  # [feature, all streams]
     activity: Array  # [cell, user, stream]: share of the cell's marginal rate
-    heard: Array  # [victim, source]: share of the victim's interference and noise
-    harmed: Array  # [victim, source]: share of the source's cost
+    graph: Graph
     further: Array  # features that models of format version 1 do not take
     weight: Array  # [cell, user, stream], as are all that follow
     sinr: Array
@@ -40,6 +62,13 @@ class Crowding(NamedTuple):
     spare: Array  # 1 for the stream of each cell, if any, whose nulls cost most beyond its rate
 
 
+def arcsinh(x: Array) -> Array:
+    """To seven decimals, in a quarter of the time of `jnp.arcsinh`."""
+    sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
+    size = jnp.minimum(sign * x, 1e18)
+    return sign * jnp.log(size + jnp.sqrt(1 + size * size))
+
+
 def log_feature(x: Array, low: float = 1e-4, high: float = 1e4) -> Array:
     """A logarithm that levels off, so that extreme inputs look like ones seen in training."""
     return jnp.log((x + low) / (1 + x / high)) / 4
@@ -52,32 +81,37 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
     interference. At a stationary point the two are equal.
     """
     cells, users, streams, tx = point.beams.shape
-    shape = (cells, users, streams)
+    shape, own = (cells, users, streams), users * streams
 
     def mean(values: Array) -> Array:
         return subbands.mean(values, network.shares)
 
     weight = jnp.broadcast_to(updates.user_weights(network)[..., None], shape)
-    sinr, nats = mean(point.sinr), mean(jnp.log1p(point.sinr))
+    sinr, nats = mean(point.sinr), mean(log1p(point.sinr))
     power = energy(point.beams, -1)
     reliability = mean(point.sinr / (1 + point.sinr))
     benefit = weight * reliability  # slope of the weighted rate in the stream's log power
     cell_benefit = benefit.sum((1, 2), keepdims=True) + TINY
 
+    def harm(values: Array) -> Array:
+        """Of values `[all streams, heard streams]`, the weighted sum over each stream's victims."""
+        by_link = values.reshape(cells, own, -1, own)
+        return links.total(network.links, weight.reshape(cells, own), by_link).reshape(shape)
+
     coupling = mean(updates.coupling(point).reshape(*point.sinr.shape, -1)).reshape(power.size, -1)
-    cell = jnp.arange(power.size) // (users * streams)
-    parts = jnp.where(
-        (cell[:, None] == cell) == jnp.array([True, False])[:, None, None], coupling, 0
-    )
+    inside = links.own(network.links, coupling.reshape(cells, own, -1, own))
+    home = links.own_place(network.links, cells).repeat(own)
+    outside = jnp.where(jnp.arange(coupling.shape[1]) // own == home[:, None], 0, coupling)
     noise = mean(energy(point.combiners, -1))
     heard_error = harm_error = jnp.zeros_like(noise)
     if network.csi_error is not None:
-        heard_error = noise * mean(estimates.noise(network.csi_error, point.beams))[..., None]
+        added = estimates.noise(network.csi_error, point.beams, links=network.links)
+        heard_error = noise * mean(added)[..., None]
         harm_error = updates.shifted(network, point, 0 * eta)[:, None, None] * power
-    heard_inside, heard_outside = linalg.inner(parts, jnp.ones_like(parts), -1).reshape(2, *shape)
-    harm_inside, harm_outside = linalg.contract(_OVER_VICTIMS, weight.ravel(), parts).reshape(
-        2, *shape
-    )
+    heard_inside = inside.sum(-1).reshape(shape)
+    heard_outside = linalg.inner(outside, jnp.ones_like(outside), -1).reshape(shape)
+    harm_inside = linalg.matmul(weight.reshape(cells, 1, -1), inside).reshape(shape)
+    harm_outside = harm(outside)
     disturbance = noise + heard_inside + heard_outside + heard_error + TINY
     power_cost = eta[:, None, None] * power
     cost = power_cost + harm_inside + harm_outside + harm_error + TINY
@@ -102,8 +136,8 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
         log_feature(power_cost / cost),
         harm_inside / cost,
         harm_outside / cost,
-        jnp.arcsinh(4 * jnp.log((benefit + TINY) / cost)) / 2,
-        jnp.arcsinh(balance / (eta[:, None, None] + TINY)) / 2,
+        arcsinh(4 * jnp.log((benefit + TINY) / cost)) / 2,
+        arcsinh(balance / (eta[:, None, None] + TINY)) / 2,
         balance / (cell_benefit + jnp.abs(balance)),
         log_feature(eta[:, None, None] / cell_benefit),
         log_feature(own_gain, high=1e6) / 2,
@@ -115,33 +149,35 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
     ]
     heard = coupling / disturbance.reshape(-1, 1)
     left = jnp.maximum(1 - heard, (noise / disturbance).reshape(-1, 1)) + _RESIDUAL_FLOOR
-    relief = jnp.log1p(reliability.reshape(-1, 1) * heard / left)
+    relief = harm(log1p(reliability.reshape(-1, 1) * heard / left))
     total_power = updates.cell_power(point.beams) + TINY
     peak = (budgets.used(point.beams, network.antenna_power) + TINY) / total_power
-    relief = linalg.contract(_OVER_VICTIMS, weight.ravel(), relief).reshape(shape)
     log_snr = jnp.log(reliability + TINY) - jnp.log(noise + jnp.finfo(noise.dtype).tiny)
     most_harmful = _best_drop(relief, weight, nats, log_snr, axis=(0, 1, 2))
     further = [
         *_drop(relief, weight, nats),
         most_harmful,
-        jnp.arcsinh(nats) / 2,
+        arcsinh(nats) / 2,
         heard_error / disturbance,
         harm_error / cost,
-        jnp.arcsinh(4 * (jnp.log1p(sinr) - nats)),
-        jnp.arcsinh(4 * jnp.log(peak))[:, None, None],
+        arcsinh(4 * (log1p(sinr) - nats)),
+        arcsinh(4 * jnp.log(peak))[:, None, None],
         *(jnp.full_like(nats, x is not None) for x in (network.shares, network.antenna_power)),
     ]
     return Observation(
-        features=_stacked(columns),
+        features=stacked(columns),
         activity=benefit / cell_benefit,
-        heard=heard,
-        harmed=weight.reshape(-1, 1) * coupling / cost.reshape(1, -1),
-        further=_stacked(further),
+        graph=Graph(
+            network.links,
+            coupling.reshape(*shape, -1, own),
+            *(x.ravel() for x in (weight, disturbance, cost)),
+        ),
+        further=stacked(further),
         weight=weight,
         sinr=sinr,
         reliability=reliability,
         log_snr=log_snr,
-        power_worth=(eta[:, None, None] - weight * noise) * -jnp.log1p(-jnp.minimum(power, 0.7)),
+        power_worth=(eta[:, None, None] - weight * noise) * -log1p(-jnp.minimum(power, 0.7)),
         most_harmful=most_harmful,
     )
 
@@ -161,13 +197,13 @@ def after_solve(sinr: Array, beams: Beams, previous: Beams, plain: Beams, levera
     columns = [
         3 * jnp.tanh(duality_gap / 3),
         3 * jnp.tanh(jnp.log(new / old) / 6),
-        jnp.arcsinh(10 * duality_gap) / 2,
+        arcsinh(10 * duality_gap) / 2,
         jnp.clip(leverage, 0, 1),
         log_feature(moved / old),
         log_feature(last_moved / old),
         linalg.inner(move, last_move, -1) / (jnp.sqrt(moved * last_moved) + 1e-4 * old),
     ]
-    return jnp.stack(columns, axis=-1)
+    return stacked(columns)
 
 
 def crowding(seen: Observation, hat: Array, leverage: Array) -> Crowding:
@@ -179,13 +215,14 @@ def crowding(seen: Observation, hat: Array, leverage: Array) -> Crowding:
     error = (jnp.maximum(1 - leverage, 0) + _RESIDUAL_FLOOR).reshape(cells, -1)
     user = jnp.arange(users * streams) // streams
     overlap = linalg.abs2(hat) / (error[:, None] * error[..., None])
-    lost = -jnp.log1p(-jnp.where(user[:, None] == user, 0, jnp.minimum(overlap, 1 - 1e-4)))
+    overlap = jnp.where(user[:, None] == user, 0, jnp.minimum(overlap, 1 - 1e-4))
+    lost = -log1p(-overlap.ravel()).reshape(overlap.shape)
     total = lost.sum(-1, keepdims=True)
     relief = (seen.weight.reshape(cells, 1, -1) * lost).sum(-1).reshape(shape) + seen.power_worth
     nats = jnp.maximum(-jnp.log(error), 0).reshape(shape)
     spare = _best_drop(relief, seen.weight, nats, seen.log_snr, axis=(1, 2))
-    columns = [*_drop(relief, seen.weight, nats), jnp.arcsinh(total).reshape(shape), spare]
-    return Crowding(_stacked(columns), lost / (total + 0.3), spare)
+    columns = [*_drop(relief, seen.weight, nats), arcsinh(total).reshape(shape), spare]
+    return Crowding(stacked(columns), lost / (total + 0.3), spare)
 
 
 def of_targets(targets: Targets | None, seen: Observation) -> Array:
@@ -194,15 +231,13 @@ def of_targets(targets: Targets | None, seen: Observation) -> Array:
     The first is the change of log amplitude that would meet the target.
     """
     if targets is None:
-        return jnp.zeros((*seen.sinr.shape, 8), seen.sinr.dtype)
+        return jnp.zeros((8, *seen.features.shape[1:]), seen.sinr.dtype)
     to_floor, to_cap, proportional, max_min = (x[..., None] for x in targets)
     short = jnp.clip(jnp.maximum(to_floor, 0) + jnp.minimum(to_cap, 0), -4, 4)
-    nats, benefit = (
-        x.sum(-1, keepdims=True) + TINY for x in (jnp.log1p(seen.sinr), seen.reliability)
-    )
+    nats, benefit = (x.sum(-1, keepdims=True) + TINY for x in (log1p(seen.sinr), seen.reliability))
     columns = [
         2 * jnp.tanh(short * nats / benefit / 4),
-        jnp.arcsinh(20 * short) / 2,
+        arcsinh(20 * short) / 2,
         1 + jnp.tanh(to_floor),
         1 + jnp.tanh(8 * to_floor),
         1 - jnp.tanh(to_cap),
@@ -210,13 +245,13 @@ def of_targets(targets: Targets | None, seen: Observation) -> Array:
         proportional,
         max_min + 0 * seen.sinr,
     ]
-    return _stacked(columns)
+    return stacked(columns)
 
 
 def _drop(relief: Array, weight: Array, nats: Array) -> list[Array]:
     """What switching a stream off would gain, which no gradient shows."""
     gain = relief - weight * nats
-    return [gain / (relief + weight * nats + TINY), jnp.arcsinh(gain / (weight + 1e-4)) / 2]
+    return [gain / (relief + weight * nats + TINY), arcsinh(gain / (weight + 1e-4)) / 2]
 
 
 def _best_drop(
@@ -234,5 +269,6 @@ def _best_drop(
     return first * strength
 
 
-def _stacked(columns: list[Array]) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1)
+def stacked(columns: list[Array]) -> Array:
+    """`[feature, all streams]`. XLA vectorises only the last axis, so that has to be long."""
+    return jnp.stack([x.ravel() for x in jnp.broadcast_arrays(*columns)])

@@ -8,7 +8,7 @@ from deepfp_jax import linalg
 from deepfp_jax.algorithms.base import Architecture, Init
 from deepfp_jax.algorithms.deepfp_plus import base_step, features, joint
 from deepfp_jax.algorithms.deepfp_plus.base_step import Memory, Solve
-from deepfp_jax.algorithms.deepfp_plus.block import Block, bounded, pool
+from deepfp_jax.algorithms.deepfp_plus.block import Block, bounded, first_state, pool
 from deepfp_jax.conditions import budgets
 from deepfp_jax.core import dual_ascent, inverses, updates
 from deepfp_jax.core.updates import Beams, Network, PerCell, Point
@@ -42,7 +42,7 @@ class Layer(nn.Module):
         seen = features.before_solve(network, point, eta)
         targets = features.of_targets(network.targets, seen)
 
-        inputs = jnp.concatenate([seen.features, seen.further, targets], axis=-1)
+        inputs = [seen.features, seen.further, targets]
         state, (inside, outside, log_eta) = Block(3, name="before")(state, inputs, seen)
         eta *= jnp.exp(bounded(2 * pool(seen, log_eta), 8))
         solved = solve(network, point, eta, bounded(inside, 3), bounded(outside, 3), prices)
@@ -51,23 +51,22 @@ class Layer(nn.Module):
 
         change = features.after_solve(seen.sinr, old, previous, plain, solved.leverage)
         crowding = features.crowding(seen, solved.hat, solved.leverage)
-        more = jnp.broadcast_arrays(growth[:, None, None], solved.breadth - solved.leverage)
-        inputs = jnp.concatenate(
-            [change, crowding.features, jnp.arcsinh(jnp.stack(more, -1))], axis=-1
-        )
+        more = [growth[:, None, None], solved.breadth - solved.leverage]
+        inputs = [change, crowding.features, features.stacked([*map(features.arcsinh, more)])]
+        gap, grown = change[:2].reshape(2, *seen.sinr.shape)
         state, after = Block(11, name="after")(state, inputs, seen, crowding.overlaps)
         if network.targets is not None or self.is_initializing():
-            inputs = jnp.concatenate([targets, change[..., :3]], axis=-1)
+            inputs, shortfall = [targets, change[:3]], targets[0].reshape(gap.shape)
             state, steered = Block(15, name="goal")(state, inputs, seen)
             to_target, offset, offset_per_gap, offset_per_target = steered[11:]
-            after = (after + steered[:11]).at[0].add(to_target * targets[..., 0])
-            offset += offset_per_gap * change[..., 0] + offset_per_target * targets[..., 0]
+            after = (after + steered[:11]).at[0].add(to_target * shortfall)
+            offset += offset_per_gap * gap + offset_per_target * shortfall
             offsets = jnp.clip(offsets + bounded(offset.mean(-1), 3), -12, 12)
         gain, per_gap, per_growth, relax, momentum, rise, rise_per_growth, reach, decay = after[:9]
 
         if network.targets is None:  # A goal may owe a rate to any user.
             gain += (after[9] - _FIRST_DROP) * crowding.spare + 2 * after[10] * seen.most_harmful
-        gain += per_gap * change[..., 0] + per_growth * change[..., 1]
+        gain += per_gap * gap + per_growth * grown
         gain = jnp.where(seen.weight > 0, handicap * jnp.exp(bounded(gain, 4)), 0)
         beams = (
             plain
@@ -107,7 +106,7 @@ def memory(architecture: Architecture) -> Init:
             first = joint.first_prices(network, point)
             return init(*joint.as_one_cell(network, point, first))._replace(prices=first)
         offsets = jnp.zeros_like(updates.user_weights(network))
-        state = jnp.zeros((point.beams[..., 0].size, architecture.hidden), offsets.dtype)
+        state = first_state(architecture.hidden, point.beams)
         handicap = base_step.duplicate_handicap(network)
         if network.targets is not None:  # A goal may need a rate for each of two identical users.
             handicap = jnp.ones_like(handicap)

@@ -5,6 +5,7 @@ It starts from the matched beams, and iterations past its last layer are WMMSE s
 
 from jax import Array
 
+from deepfp_jax import conditions
 from deepfp_jax.algorithms import wmmse
 from deepfp_jax.algorithms.base import Architecture, History, Learned, Method, Params, deferred
 from deepfp_jax.core.updates import Network
@@ -22,6 +23,7 @@ METHOD = Method(
     wmmse.init,
     keeps_best=True,
     pads=True,
+    serves=(conditions.LINKS,),
     stream_squares=2.5,
     learned=Learned(
         deferred("deepfp_plus.v1_layer", "Layer"),

@@ -8,7 +8,7 @@ from jax import Array
 
 from deepfp_jax.algorithms.base import Architecture, Init
 from deepfp_jax.algorithms.deepfp_plus import base_step, features
-from deepfp_jax.algorithms.deepfp_plus.block import Block, bounded, pool
+from deepfp_jax.algorithms.deepfp_plus.block import Block, bounded, first_state, pool
 from deepfp_jax.core import inverses, updates
 from deepfp_jax.core.updates import Beams, Network, Point
 from deepfp_jax.linalg import scaled
@@ -30,7 +30,7 @@ class Layer(nn.Module):
         seen = features.before_solve(network, point, eta)
 
         state, (inside, outside, log_eta) = Block(3, leak=0, name="before")(
-            state, seen.features, seen
+            state, [seen.features], seen
         )
         eta *= jnp.exp(bounded(2 * pool(seen, log_eta), 8))
         plain, leverage, *_ = base_step.solve(
@@ -40,13 +40,12 @@ class Layer(nn.Module):
         plain = updates.fill_power(plain)
 
         change = features.after_solve(point.sinr, point.beams, previous, plain, leverage)
-        inputs = jnp.concatenate(
-            [change, jnp.broadcast_to(plain_power[..., None], (*leverage.shape, 1))], axis=-1
-        )
+        inputs = [change, features.stacked([jnp.broadcast_to(plain_power, leverage.shape)])]
+        gap, grown = change[:2].reshape(2, *leverage.shape)
         state, (gain, per_gap, per_growth, relax, momentum, back_off, per_power) = Block(
             7, leak=0, name="after"
         )(state, inputs, seen)
-        gain += per_gap * change[..., 0] + per_growth * change[..., 1]
+        gain += per_gap * gap + per_growth * grown
         beams = (
             plain
             + scaled(plain - point.beams, bounded(relax, 3)[..., None])
@@ -61,7 +60,7 @@ class Layer(nn.Module):
 
 def memory(architecture: Architecture) -> Init:
     def init(network: Network, point: Point) -> Memory:
-        state = jnp.zeros((point.sinr.size, architecture.hidden), point.sinr.dtype)
+        state = first_state(architecture.hidden, point.beams)
         return Memory(state, point.beams, base_step.duplicate_handicap(network))
 
     return init

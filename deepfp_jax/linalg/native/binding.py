@@ -19,7 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from deepfp_jax.linalg.native import library
 from deepfp_jax.linalg.settings import full_precision
 
-_TYPES = (np.float32, np.float64, np.complex64, np.complex128)
+_TYPES = (np.float32, np.float64, np.complex64, np.complex128, np.int32)
 Results = Sequence[tuple[tuple[int, ...], Any]]  # the shape and the type of each
 
 
@@ -74,6 +74,7 @@ def kernel(
     def lower_for_cpu(context: Any, *operands: Any, **static: Any) -> Any:
         arrays, devices = context.avals_in, _devices(context)
         served = all(array.dtype in _TYPES and array.size for array in arrays)
+        served &= arrays[0].dtype != np.int32  # Only an index may be an integer.
         if devices is None or not served or not (build := library.trusted().build):
             return lower_fallback(context, *operands, **static)
         call = jax.ffi.ffi_lowering(library.target(build, name))

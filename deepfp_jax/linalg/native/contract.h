@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "tiles.h"
+#include "transpose.h"
 #include "vectors.h"
 
 namespace deepfp {
@@ -14,6 +15,18 @@ namespace deepfp {
 struct Offsets {
   const Index *a, *b, *c;
   Index size;
+  // If set, matrix n has only the entries from starts[n] to starts[n + 1], at most `size` of them.
+  const Index* starts = nullptr;
+
+  [[nodiscard]] Offsets Of(Index matrix) const {
+    if (starts == nullptr) return *this;
+    const Index first = starts[matrix];
+    return {a + first, b + first, c + first, starts[matrix + 1] - first};
+  }
+
+  [[nodiscard]] Index Mean(Index matrices) const {
+    return starts == nullptr ? size : starts[matrices] / matrices;
+  }
 };
 
 // c[batch, row, column] = sum over depth of a[batch, row, depth] b[batch, depth, column].
@@ -24,16 +37,16 @@ struct Contraction {
   bool hermitian;  // c is, so the part under its diagonal is copied and not computed
 };
 
-// Lists the offsets of four groups, from five numbers for each axis from the fastest: its group,
-// its length, and its strides in a, b and c.
-inline std::array<Offsets, 4> ListOffsets(const Index* axes, const Index* end,
+// Lists the offsets of those four groups and of the axes of any index. Each axis, from the fastest,
+// has five numbers: its group, its length, and its strides in a, b and c.
+inline std::array<Offsets, 5> ListOffsets(const Index* axes, const Index* end,
                                           std::vector<Index>& storage) {
-  Index sizes[4] = {1, 1, 1, 1};
+  Index sizes[5] = {1, 1, 1, 1, 1};
   for (const Index* axis = axes; axis != end; axis += 5) sizes[axis[0]] *= axis[1];
-  storage.resize(3 * (sizes[0] + sizes[1] + sizes[2] + sizes[3]));
-  std::array<Offsets, 4> groups{};
+  storage.resize(3 * (sizes[0] + sizes[1] + sizes[2] + sizes[3] + sizes[4]));
+  std::array<Offsets, 5> groups{};
   Index* list = storage.data();
-  for (int group = 0; group < 4; ++group) {
+  for (int group = 0; group < 5; ++group) {
     groups[group] = {list, list + sizes[group], list + 2 * sizes[group], sizes[group]};
     for (int array = 0; array < 3; ++array, list += sizes[group]) {
       Index filled = 1;
@@ -62,16 +75,23 @@ class Contract {
         b_(b),
         c_(c),
         width_(plan.columns.size * kParts),
-        packed_depth_(plan.depth.size) {
+        contiguous_(IsEven(plan.columns.b, plan.columns.size, kParts)) {
+    const bool large = plan.depth.size * width_ * Index{sizeof(T)} >= kBytesWorthPacking;
+    packs_ = !contiguous_ || (large && plan.rows.size >= kRowsWorthPacking);
+    if (!packs_) return;
+    packed_depth_.resize(plan.depth.size);
     for (Index k = 0; k < plan.depth.size; ++k) packed_depth_[k] = k * PanelWidth();
-    for (Index n = 0; n < plan.columns.size; ++n) contiguous_ &= plan.columns.b[n] == n * kParts;
+    transposed_ = kComplex && !contiguous_ && plan.depth.starts == nullptr &&
+                  IsEven(plan.depth.b, plan.depth.size, kParts) &&
+                  IsEven(plan.columns.b, plan.columns.size, plan.columns.b[1]);
   }
 
   // An item is one panel of columns of one matrix.
   [[nodiscard]] Index Items() const { return plan_.batch.size * Panels(); }
-  [[nodiscard]] Index Scratch() const { return plan_.depth.size * PanelWidth(); }
+  [[nodiscard]] Index Scratch() const { return packs_ ? plan_.depth.size * PanelWidth() : 0; }
   [[nodiscard]] Index Cost() const {
-    return plan_.batch.size * plan_.rows.size * plan_.depth.size * Padded<T>(width_) * kParts;
+    const Index count = plan_.batch.size;
+    return count * plan_.rows.Mean(count) * plan_.depth.Mean(count) * Padded<T>(width_) * kParts;
   }
 
   void operator()(Index begin, Index end, T* scratch) const {
@@ -90,26 +110,32 @@ class Contract {
   static constexpr Index kBytesWorthPacking = 262'144;
   static constexpr Index kRowsWorthPacking = 24;
 
+  static bool IsEven(const Index* offsets, Index size, Index step) {
+    for (Index n = 0; n < size; ++n) {
+      if (offsets[n] != n * step) return false;
+    }
+    return true;
+  }
+
   [[nodiscard]] Index Panels() const { return DivideUp(width_, kTileWidth<T>); }
   [[nodiscard]] Index PanelWidth() const { return std::min(Padded<T>(width_), kTileWidth<T>); }
 
   void Panel(Index matrix, Index first, T* scratch) const {
     const Index width = std::min(width_ - first, kTileWidth<T>);
-    const Index rows = plan_.hermitian ? (first + width) / kParts : plan_.rows.size;
+    const Offsets own_rows = plan_.rows.Of(matrix);
+    const Offsets depth = plan_.depth.Of(matrix);
+    const Index rows = plan_.hermitian ? (first + width) / kParts : own_rows.size;
     const T* b = b_ + plan_.batch.b[matrix];
     T* c = c_ + plan_.batch.c[matrix];
-    const bool large = plan_.depth.size * width_ * Index{sizeof(T)} >= kBytesWorthPacking;
-    const bool packs =
-        !contiguous_ || width % kLanes<T> != 0 || (large && rows >= kRowsWorthPacking);
-    if (packs) Pack(b, first, width, scratch);
+    if (packs_) Pack(b, depth, first, width, scratch);
     Tile<T> tile{a_ + plan_.batch.a[matrix],
-                 plan_.rows.a,
-                 plan_.depth.a,
-                 packs ? scratch : b + first,
-                 packs ? packed_depth_.data() : plan_.depth.b,
+                 own_rows.a,
+                 depth.a,
+                 packs_ ? scratch : b + first,
+                 packs_ ? packed_depth_.data() : depth.b,
                  c + first,
-                 plan_.rows.c,
-                 plan_.depth.size,
+                 own_rows.c,
+                 depth.size,
                  width,
                  static_cast<T>(plan_.conjugate_a ? -1 : 1),
                  static_cast<T>(plan_.conjugate_b ? -1 : 1),
@@ -128,17 +154,19 @@ class Contract {
     if (plan_.hermitian) Mirror(c, first / kParts, rows);
   }
 
-  void Pack(const T* b, Index first, Index width, T* to) const {
+  void Pack(const T* b, const Offsets& depth, Index first, Index width, T* to) const {
     const Index* columns = &plan_.columns.b[first / kParts];
     const Index step = PanelWidth();
-    for (Index depth = 0; depth < plan_.depth.size; ++depth) {
-      const Index k = plan_.depth.b[depth];
+    if (transposed_) {
+      return Transpose<T>({b + *columns, plan_.columns.b[1]}, {to, step}, width / 2, depth.size, 1);
+    }
+    for (Index row = 0; row < depth.size; ++row) {
+      const Index k = depth.b[row];
       if (contiguous_) {
         for (Index n = 0; n < width; n += kLanes<T>) {
           Store(to + n, LoadUpTo(b + k + first + n, width - n));
         }
       } else {
-        Store(to + Padded<T>(width) - kLanes<T>, Vector<T>{});
 #pragma GCC unroll 4
         for (Index n = 0; n < width / kParts; ++n) {
           std::memcpy(to + n * kParts, b + k + columns[n], sizeof(T) * kParts);
@@ -151,10 +179,13 @@ class Contract {
   void Mirror(T* c, Index first, Index end) const {
     const Index width = width_;
     for (Index row = first; row < end; ++row) {
+      // What lies left of the block on the diagonal is transposed in whole blocks.
+      const Index whole = kComplex ? row / kBlock<T> * kBlock<T> : 0;
       T* to = c + row * width;
       const T* from = c + row * kParts;
-#pragma GCC unroll 4
-      for (Index column = 0; column < row; ++column) {
+      if (row == whole)
+        Transpose<T>({from, width}, {to, width}, row, std::min(kBlock<T>, end - row), -1);
+      for (Index column = whole; column < row; ++column) {
         if constexpr (kComplex) {
           CopyConjugate(from + column * width, to + column * kParts);
         } else {
@@ -169,8 +200,10 @@ class Contract {
   const T* b_;
   T* c_;
   Index width_;
+  bool contiguous_;  // along the columns of b
+  bool packs_;
+  bool transposed_ = false;  // b is contiguous along the depth
   std::vector<Index> packed_depth_;
-  bool contiguous_ = true;
 };
 
 }  // namespace deepfp

@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "tiles.h"
+#include "transpose.h"
 #include "vectors.h"
 
 namespace deepfp {
@@ -24,8 +25,7 @@ class Divide {
         matrix_(matrix),
         shift_(shift),
         out_(out),
-        // An odd number of vectors, so that a column spreads over all the sets of the cache.
-        u_width_((DivideUp(2 * sizes.n, kLanes<T>) / 2 * 2 + 1) * kLanes<T>),
+        u_width_(OddlyPadded<T>(2 * sizes.n)),
         x_width_(Padded<T>(2 * sizes.rows)) {
     for (Index k = 0; k <= sizes.n; ++k) {
       u_rows_.push_back(k * u_width_);
@@ -51,25 +51,17 @@ class Divide {
     for (Index item = begin; item < end; ++item) {
       Factorise(matrix_ + item * 2 * n * n, shift_ + item * n, u, blocks);
       std::fill_n(x, n * x_width_, 0);
-      Adjoint(b_ + item * 2 * rows * n, rows, n, 2 * n, x, x_width_);
+      Transpose<T>({b_ + item * 2 * rows * n, 2 * n}, {x, x_width_}, rows, n, -1);
       for (Index power = 0; power < powers; ++power) {
         Forward(u, blocks, x);
         Backward(u, blocks, x);
-        Adjoint(x, n, rows, x_width_, out_ + (item * powers + power) * 2 * rows * n, 2 * n);
+        Transpose<T>({x, x_width_}, {out_ + (item * powers + power) * 2 * rows * n, 2 * n}, n, rows,
+                     -1);
       }
     }
   }
 
  private:
-  static void Adjoint(const T* from, Index rows, Index columns, Index from_width, T* to,
-                      Index to_width) {
-    for (Index column = 0; column < columns; ++column) {
-      for (Index row = 0; row < rows; ++row) {
-        CopyConjugate(from + row * from_width + 2 * column, to + column * to_width + 2 * row);
-      }
-    }
-  }
-
   // A few rows of a lower triangular system: the inverses of its diagonal, and what lies below.
   struct Triangle {
     T scale[kTileRows] = {};

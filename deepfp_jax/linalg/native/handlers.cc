@@ -5,6 +5,9 @@
 
 #include "contract.h"
 #include "divide.h"
+#include "gram.h"
+#include "groups.h"
+#include "indexed.h"
 #include "inner.h"
 #include "root.h"
 #include "sharing.h"
@@ -39,19 +42,58 @@ ffi::Error InPrecisionOf(const In& buffer, const Run& run) {
   return {ffi::ErrorCode::kResourceExhausted, "Out of memory in a native kernel"};
 }
 
+template <typename T>
+bool RunPlan(ffi::ThreadPool& pool, bool may_share, const In& a, const In& b, const In& c,
+             const Contraction& plan) {
+  if (a.element_type() == ffi::C64 || a.element_type() == ffi::C128) {
+    const Contract<T, true> kernel(plan, Numbers<T>(a), Numbers<T>(b), Numbers<T>(c));
+    return Share<T>(kernel, pool, may_share);
+  }
+  const Contract<T, false> kernel(plan, Numbers<T>(a), Numbers<T>(b), Numbers<T>(c));
+  return Share<T>(kernel, pool, may_share);
+}
+
 ffi::Error RunContract(ffi::ThreadPool pool, bool may_share, In a, In b, Out c,
                        ffi::Span<const Index> axes, bool conjugate_a, bool conjugate_b,
                        bool hermitian) {
   return InPrecisionOf(a, [&](auto zero) {
-    using T = decltype(zero);
     std::vector<Index> storage;
-    const auto [batch, rows, depth, columns] = ListOffsets(axes.begin(), axes.end(), storage);
+    const auto [batch, rows, depth, columns, none] = ListOffsets(axes.begin(), axes.end(), storage);
     const Contraction plan{batch, rows, depth, columns, conjugate_a, conjugate_b, hermitian};
-    if (a.element_type() == ffi::C64 || a.element_type() == ffi::C128) {
-      const Contract<T, true> kernel(plan, Numbers<T>(a), Numbers<T>(b), Numbers<T>(*c));
-      return Share<T>(kernel, pool, may_share);
+    return RunPlan<decltype(zero)>(pool, may_share, a, b, *c, plan);
+  });
+}
+
+// `count` is that of the leading axes.
+Groups GroupsOf(const In& index, Index count, Index groups) {
+  const Index entries = static_cast<Index>(index.element_count()) / count;
+  return {{count, entries, groups}, Numbers<std::int32_t>(index)};
+}
+
+ffi::Error RunIndexed(ffi::ThreadPool pool, bool may_share, In a, In b, In index, Out c,
+                      ffi::Span<const Index> axes, bool conjugate_a, bool conjugate_b, bool picks_c,
+                      Index count, Index matrices) {
+  return InPrecisionOf(a, [&](auto zero) {
+    std::vector<Index> storage;
+    const auto [batch, rows, depth, columns, entries] =
+        ListOffsets(axes.begin(), axes.end(), storage);
+    const Groups groups = GroupsOf(index, count, matrices);
+    if (!picks_c && groups.members.size() < index.element_count()) {
+      std::memset(c->untyped_data(), 0, c->size_bytes());
     }
-    const Contract<T, false> kernel(plan, Numbers<T>(a), Numbers<T>(b), Numbers<T>(*c));
+    const auto numbers = static_cast<Index>((picks_c ? *c : b).size_bytes() / sizeof zero);
+    const Indexed indexed({batch, rows, depth, columns, conjugate_a, conjugate_b, false}, entries,
+                          groups, picks_c, numbers / groups.Count());
+    return RunPlan<decltype(zero)>(pool, may_share, a, b, *c, indexed.Plan());
+  });
+}
+
+ffi::Error RunGram(ffi::ThreadPool pool, bool may_share, In a, In b, In index, Out out) {
+  return InPrecisionOf(a, [&](auto zero) {
+    using T = decltype(zero);
+    const Groups groups = GroupsOf(index, Matrices(*out) / FromEnd(*out, 3), FromEnd(*out, 3));
+    const GramOfProducts<T> kernel({FromEnd(a, 2), FromEnd(a, 1), FromEnd(b, 1)}, groups,
+                                   Numbers<T>(a), Numbers<T>(b), Numbers<T>(*out));
     return Share<T>(kernel, pool, may_share);
   });
 }
@@ -101,6 +143,19 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_contract, RunContract,
                                   .Attr<bool>("hermitian"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_divide, RunDivide,
                               Bind().Arg<In>().Arg<In>().Arg<In>().Ret<In>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_gram, RunGram, Bind().Arg<In>().Arg<In>().Arg<In>().Ret<In>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_indexed, RunIndexed,
+                              Bind()
+                                  .Arg<In>()
+                                  .Arg<In>()
+                                  .Arg<In>()
+                                  .Ret<In>()
+                                  .Attr<ffi::Span<const Index>>("axes")
+                                  .Attr<bool>("conjugate_a")
+                                  .Attr<bool>("conjugate_b")
+                                  .Attr<bool>("picks_c")
+                                  .Attr<Index>("count")
+                                  .Attr<Index>("matrices"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_inner, RunInner, Bind().Arg<In>().Arg<In>().Ret<In>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_root, RunRoot, Bind().Arg<In>().Ret<In>().Ret<In>().Ret<In>());
 

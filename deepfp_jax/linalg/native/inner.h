@@ -17,9 +17,21 @@ struct Inner {
   [[nodiscard]] Index Cost() const { return count * length; }
 
   void operator()(Index begin, Index end, T* /*scratch*/) const {
+    constexpr Index kPairs = kLanes<T> / 2;
+    for (; length == 2 && begin + kPairs <= end; begin += kPairs) {
+      const Vector<T> products = Load(a + 2 * begin) * Load(b + 2 * begin);
+      const auto sums =
+          EvenLanes(products + Swapped<T>(products), std::make_index_sequence<kPairs>());
+      std::memcpy(out + begin, &sums, sizeof sums);
+    }
     for (Index item = begin; item < end; ++item) {
       out[item] = Sum<T>(Products(a + item * length, b + item * length, length));
     }
+  }
+
+  template <std::size_t... kPair>
+  static HalfVector<T> EvenLanes(Vector<T> vector, std::index_sequence<kPair...> /*pairs*/) {
+    return HalfVector<T>{vector[2 * kPair]...};
   }
 
   // Long runs are summed in halves, which keeps the rounding error logarithmic in their length.

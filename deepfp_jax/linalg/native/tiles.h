@@ -28,7 +28,7 @@ struct Tile {
   const T* a;
   const Index* a_rows;
   const Index* a_depth;
-  const T* b;  // Its rows can be read in whole vectors.
+  const T* b;
   const Index* b_depth;
   T* c;
   const Index* c_rows;
@@ -66,13 +66,14 @@ void MultiplyFixed(const Tile<T>& tile) {
   Sums<T, kVectors, Last> by_imag[kRows];
   const T* rows[kRows];
   for (int row = 0; row < kRows; ++row) rows[row] = tile.a + tile.a_rows[row];
+  const Index last_count = tile.width - (kVectors - 1) * kLanes<T>;
   for (Index k = 0; k < tile.depth; ++k) {
     const T* b_row = tile.b + tile.b_depth[k];
     const Index column = tile.a_depth[k];
     Sums<T, kVectors, Last> b;
 #pragma GCC unroll 4
     for (int v = 0; v + 1 < kVectors; ++v) b.whole[v] = Load(b_row + v * kLanes<T>);
-    std::memcpy(&b.last, b_row + (kVectors - 1) * kLanes<T>, sizeof b.last);
+    b.last = Resized<Last>(LoadUpTo(b_row + (kVectors - 1) * kLanes<T>, last_count));
 #pragma GCC unroll 4
     for (int row = 0; row < kRows; ++row) {
       by_real[row].Add(rows[row][column], b);

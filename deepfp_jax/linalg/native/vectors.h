@@ -44,6 +44,12 @@ constexpr Index Padded(Index count) {
   return DivideUp(count, kLanes<T>) * kLanes<T>;
 }
 
+// An odd number of vectors, so that a column of such rows spreads over all the sets of the cache.
+template <typename T>
+constexpr Index OddlyPadded(Index count) {
+  return (DivideUp(count, kLanes<T>) / 2 * 2 + 1) * kLanes<T>;
+}
+
 template <typename T>
 inline Vector<T> Load(const T* from) {
   Vector<T> vector;
@@ -122,13 +128,15 @@ inline Vector<T> Swapped(Vector<T> vector) {
 }
 
 template <typename T, std::size_t... kLane>
-inline Vector<T> Pairs(T even, T odd, std::index_sequence<kLane...> /*lanes*/) {
-  return Vector<T>{(kLane % 2 == 0 ? even : odd)...};
+constexpr Vector<T> Alternating(T even, std::index_sequence<kLane...> /*lanes*/) {
+  return Vector<T>{(kLane % 2 == 0 ? even : 1 - even)...};
 }
 
+// Compilers would fill a vector of two variables lane by lane.
 template <typename T>
 inline Vector<T> Pairs(T even, T odd) {
-  return Pairs(even, odd, std::make_index_sequence<kLanes<T>>());
+  const auto lanes = std::make_index_sequence<kLanes<T>>();
+  return even * Alternating<T>(1, lanes) + odd * Alternating<T>(0, lanes);
 }
 
 // Copies one complex number, conjugated.

@@ -17,6 +17,11 @@ from deepfp_jax.system import program_store, watching
 
 # They halve the time to compile, and cost the programs a few percent at most.
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# XLA would use half of an AVX-512 vector, and keep buffers apart that could share the cache.
+_LEAN = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
 # Handing half of a short loop to another thread costs more than the loop.
 _UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _UNSPLIT_UP_TO = 5 * 2**16  # channel entries
@@ -135,7 +140,7 @@ def tuning_for(function: object, entries: int, devices: int) -> dict[str, Any]:
 def _compile(lowered: Lowered, tuning: dict[str, Any]) -> jax.stages.Compiled:
     """Options come and go with XLA's versions, and the user's own flags come first."""
     flags = os.environ.get("XLA_FLAGS", "")
-    options = {name: x for name, x in (_QUICK | tuning).items() if name not in flags}
+    options = {name: x for name, x in (_QUICK | _LEAN | tuning).items() if name not in flags}
     while True:
         try:
             return lowered.compile(options)

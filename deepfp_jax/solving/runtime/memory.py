@@ -17,11 +17,14 @@ _AMPLE = 64
 _CURE = "use fewer users or streams, split the network, or give the process more memory"
 
 
-def least_bytes(sizes: Sizes, streams: int, double: bool, stream_squares: float = 0) -> int:
-    """A lower bound: the channels, and two copies of each stream at each receive antenna."""
+def least_bytes(
+    sizes: Sizes, streams: int, double: bool, stream_squares: float = 0, links: int | None = None
+) -> int:
+    """A lower bound: the channels, and two copies of each stream at each antenna that hears it."""
     cells, users, rx, tx = sizes
-    complex_numbers = cells * users * rx * cells * (tx + 2 * users * streams)
-    real_numbers = 2 * complex_numbers + stream_squares * (cells * users * streams) ** 2
+    every_link = cells * users * (links or cells)
+    complex_numbers = every_link * rx * (tx + 2 * users * streams)
+    real_numbers = 2 * complex_numbers + stream_squares * every_link * users * streams**2
     return int(real_numbers) * (8 if double else 4)
 
 

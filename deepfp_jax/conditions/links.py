@@ -13,11 +13,11 @@ from deepfp_jax.linalg import indexed
 
 
 def contract(links: Array | None, formula: str, a: Array, b: Array) -> Array:
-    """`linalg.contract` for a factor "cell receiver ... link ...". Each link meets its own "bs"."""
+    """`linalg.contract` where a factor begins with "cell receiver". Each "link" meets its "bs"."""
     if links is None:
         return linalg.contract(formula.replace("link", "bs"), a, b)
     picking = indexed.Picking(("cell", "receiver", "link"), "bs", len(links))
-    receivers = (a if "link" in formula.split(",")[0] else b).shape[1]
+    receivers = (a if formula.removeprefix("conj(").startswith("cell") else b).shape[1]
     return indexed.contract(formula, a, b, per_receiver(links, receivers), picking)
 
 

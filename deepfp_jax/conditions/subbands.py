@@ -8,7 +8,9 @@ equations then hold as they stand: Y and Gamma per receiver, a row of B for each
 import jax.numpy as jnp
 from jax import Array
 
-from deepfp_jax.linalg import scaled
+from deepfp_jax.linalg import contract, scaled
+
+_WORTH_A_KERNEL = 32  # values per receiver
 
 
 def as_receivers(channels: Array, shares: Array | None) -> Array:
@@ -37,7 +39,11 @@ def mean(values: Array, shares: Array | None) -> Array:
     """Averages over each user's subcarriers: `[cell, receiver, ...]` to `[cell, user, ...]`."""
     if shares is None:
         return values
-    return (_by_user(values, shares) * shares.reshape(-1, *(1,) * (values.ndim - 2))).sum(2)
+    each = _by_user(values, shares)
+    if values[0, 0].size < _WORTH_A_KERNEL:
+        return (each * shares.reshape(-1, *(1,) * (values.ndim - 2))).sum(2)
+    found = contract("k, k n -> n", shares, each.reshape(*each.shape[:3], -1))
+    return found.reshape(*each.shape[:2], *values.shape[2:])
 
 
 def stacked(channels: Array, shares: Array | None) -> Array:

@@ -25,14 +25,15 @@ def strongest_modes(network: Network, streams: int) -> Beams:
     total = energy(channels, PER_USER, keepdims=True)
     tall = network.shares is not None and channels.shape[-2] > channels.shape[-1]
 
-    def square(_: int, matrix: Array) -> Array:
+    def square_twice(_: int, matrix: Array) -> Array:
         trace = jnp.trace(matrix.real, axis1=-2, axis2=-1)
         matrix = scaled(matrix, linalg.reciprocal(trace)[..., None, None])
+        matrix = linalg.matmul(matrix, matrix)
         return linalg.matmul(matrix, matrix)
 
     def peel(rest: Array, _: None) -> tuple[Array, Array]:
         projector = lax.fori_loop(
-            0, _SQUARINGS, square, linalg.gram(rest) if tall else linalg.row_gram(rest)
+            0, _SQUARINGS // 2, square_twice, linalg.gram(rest) if tall else linalg.row_gram(rest)
         )
         largest = jnp.diagonal(projector.real, axis1=-2, axis2=-1).argmax(-1)
         left = unit(jnp.take_along_axis(projector, largest[..., None, None], axis=-2), -1)

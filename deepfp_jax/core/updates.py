@@ -322,10 +322,14 @@ def ascent_direction(network: Network, point: Point) -> Beams:
     )
 
 
+def leaked(point: Point) -> Complex[Array, "cell receiver stream heard_streams"]:
+    """The amplitude u^H H v at each stream's receiver from the streams of other users."""
+    return matmul(point.combiners, point.interference)
+
+
 def coupling(point: Point) -> Float[Array, "all_combiners heard_streams"]:
     """The interference |u^H H v|^2 at each stream's receiver (rows) from other users' streams."""
-    heard = matmul(point.combiners, point.interference)
-    return energy(heard.reshape(point.sinr.size, -1, 1), -1)  # XLA would redo `abs2` for each use.
+    return linalg.abs2(leaked(point)).reshape(point.sinr.size, -1)
 
 
 def cell_power(beams: Beams) -> PerCell:

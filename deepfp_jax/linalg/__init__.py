@@ -16,6 +16,7 @@ from deepfp_jax.linalg.products import (
     inverse_sqrt,
     largest,
     log1p,
+    minus,
     reciprocal,
     scaled,
     unit,

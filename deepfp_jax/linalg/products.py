@@ -70,6 +70,11 @@ def scaled(x: Array, factor: Array) -> Array:
     return lax.complex(x.real * factor, x.imag * factor)
 
 
+def minus(a: Array, b: Array) -> Array:
+    """a - b for complex arrays, in a form that XLA vectorises."""
+    return lax.complex(a.real - b.real, a.imag - b.imag)
+
+
 def unit(x: Array, axis: Axes) -> Array:
     """x / |x| along these axes. Zero stays zero."""
     return scaled(x, inverse_sqrt(energy(x, axis, keepdims=True)))

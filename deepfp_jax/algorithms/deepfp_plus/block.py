@@ -6,8 +6,8 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
-from deepfp_jax.algorithms.deepfp_plus.features import Observation
-from deepfp_jax.linalg import adjoint_times, contract
+from deepfp_jax.algorithms.deepfp_plus.features import Crowding, Observation
+from deepfp_jax.linalg import adjoint_times, matmul
 
 _MESSAGE_WIDTH = 8
 
@@ -23,54 +23,51 @@ def pool(seen: Observation, values: Array) -> Array:
 
 
 def first_state(width: int, beams: Array) -> Array:
-    """Zeros `[width, all streams]`."""
-    return jnp.zeros((width, beams[..., 0].size), beams.real.dtype)
+    """Zeros `[cell, user, stream, width]`."""
+    return jnp.zeros((*beams.shape[:3], width), beams.real.dtype)
 
 
 class Dense(nn.Module):
-    """`nn.Dense` along the first axis. The streams then lie along the processor's vectors."""
+    """`nn.Dense` on each stream's row of `x` and column of `features`, which are never joined."""
 
     width: int
     kernel_init: nn.initializers.Initializer = nn.linear.default_kernel_init
 
     @nn.compact
-    def __call__(self, *parts: Array) -> Array:
-        x = jnp.concatenate(parts)
-        kernel = self.param("kernel", self.kernel_init, (len(x), self.width), jnp.float32)
+    def __call__(self, x: Array, features: Array | None = None) -> Array:
+        first = x.shape[-1]
+        shape = (first + (0 if features is None else len(features)), self.width)
+        kernel = self.param("kernel", self.kernel_init, shape, jnp.float32)
         bias = self.param("bias", nn.initializers.zeros, (self.width,), jnp.float32)
-        return adjoint_times(kernel, x) + bias[:, None]
+        found = matmul(x, kernel[:first]) + bias
+        return found if features is None else found + adjoint_times(features, kernel[first:])
 
 
 class Block(nn.Module):
-    """Updates every stream's state from new features and its neighbours, and reads corrections.
-
-    States and inputs are `[feature, all streams]`, corrections `[output, cell, user, stream]`.
-    """
+    """Updates every stream's state from new features and its neighbours, and reads corrections."""
 
     outputs: int
     leak: float = 0.1  # With none, a third of the units die in a long run.
 
     @nn.compact
     def __call__(
-        self, state: Array, inputs: list[Array], seen: Observation, overlaps: Array | None = None
+        self, state: Array, inputs: list[Array], seen: Observation, nulls: Crowding | None = None
     ) -> tuple[Array, Array]:
-        """`overlaps` `[cell, own, own]` weighs one more exchange within each cell."""
-        shape, width = seen.sinr.shape, len(state)
+        """`inputs` are `[feature, all streams]`. `nulls` weighs one more exchange in each cell."""
+        shape, width = seen.sinr.shape, state.shape[-1]
         activate = functools.partial(nn.leaky_relu, negative_slope=self.leak)
-        local = activate(Dense(width)(state, *inputs))
-        kinds = 4 if overlaps is None else 5
-        sent = jnp.split(Dense(kinds * _MESSAGE_WIDTH)(local), kinds)
-        to_user, to_cell = (x.reshape(-1, *shape) for x in sent[2:4])
-        pooled = [
-            to_user.mean(-1, keepdims=True),
-            (seen.activity * to_cell).sum((2, 3), keepdims=True),
+        local = activate(Dense(width)(state.reshape(-1, width), jnp.concatenate(inputs)))
+        kinds = 4 if nulls is None else 5
+        sent = jnp.split(Dense(kinds * _MESSAGE_WIDTH)(local).reshape(*shape, -1), kinds, axis=-1)
+        messages = [
+            seen.graph.from_interferers(sent[0]),
+            seen.graph.from_victims(sent[1]),
+            sent[2].mean(2, keepdims=True),
+            (seen.activity[..., None] * sent[3]).sum((1, 2), keepdims=True),
         ]
-        messages = [seen.graph.from_interferers(sent[0]), seen.graph.from_victims(sent[1])]
-        messages += [jnp.broadcast_to(x, to_cell.shape).reshape(len(x), -1) for x in pooled]
-        if overlaps is not None:
-            by_cell = sent[4].reshape(-1, *overlaps.shape[:2])
-            near = contract("n cell k, cell own k -> n cell own", by_cell, overlaps)
-            messages.append(near.reshape(len(near), -1))
-        mixed = activate(Dense(width)(local, *messages))
+        if nulls is not None:
+            messages.append(nulls.from_neighbours(sent[4]))
+        messages = [x.reshape(len(local), -1) for x in jnp.broadcast_arrays(*messages)]
+        mixed = activate(Dense(width)(jnp.concatenate([local, *messages], axis=-1)))
         corrections = Dense(self.outputs, nn.initializers.zeros)(mixed)
-        return jnp.tanh(mixed), corrections.reshape(-1, *shape)
+        return jnp.tanh(mixed.reshape(state.shape)), corrections.T.reshape(-1, *shape)

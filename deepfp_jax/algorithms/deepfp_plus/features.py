@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from deepfp_jax import linalg
@@ -20,27 +21,27 @@ _TIE_BREAK = 0.03  # nats of gain, per nat of SNR
 
 
 class Graph(NamedTuple):
-    """The interference between streams. Messages are `[n, all streams]`."""
+    """The interference between streams. Messages along it are `[cell, user, stream, n]`."""
 
     links: Array | None
     coupling: Array  # [cell, user, stream, link, own], from the last two to the first three
-    weight: Array  # [all streams], as are those that follow
+    weight: Array  # [cell, user, stream], as are those that follow
     disturbance: Array  # the interference and noise that each stream hears
     cost: Array  # of each stream's power and of the interference that it causes
 
     def from_interferers(self, messages: Array) -> Array:
         """For each stream, its interferers' messages, summed by their shares of its disturbance."""
         formula = "cell receiver stream link own, bs own n -> cell receiver stream n"
-        by_station = messages.T.reshape(len(self.coupling), -1, len(messages))
+        by_station = messages.reshape(len(messages), -1, messages.shape[-1])
         found = links.contract(self.links, formula, self.coupling, by_station)
-        return found.reshape(-1, len(messages)).T / self.disturbance
+        return found / self.disturbance[..., None]
 
     def from_victims(self, messages: Array) -> Array:
         """For each stream, its victims' messages, summed by their shares of its cost."""
-        formula = "n cell receiver stream, cell receiver stream link own -> bs n own"
-        weighted = (self.weight * messages).reshape(-1, *self.coupling.shape[:3])
-        found = links.contract(self.links, formula, weighted, self.coupling)
-        return found.swapaxes(0, 1).reshape(messages.shape) / self.cost
+        formula = "cell receiver stream link own, cell receiver stream n -> bs own n"
+        weighted = self.weight[..., None] * messages
+        found = links.contract(self.links, formula, self.coupling, weighted)
+        return found.reshape(messages.shape) / self.cost[..., None]
 
 
 class Observation(NamedTuple):
@@ -58,8 +59,14 @@ class Observation(NamedTuple):
 
 class Crowding(NamedTuple):
     features: Array
-    overlaps: Array  # [cell, own, own]: weights of messages
+    lost: Array  # [cell, own, own]: the nats that each stream loses by nulling each other one
+    total: Array  # [cell, own, 1]: their sum
     spare: Array  # 1 for the stream of each cell, if any, whose nulls cost most beyond its rate
+
+    def from_neighbours(self, messages: Array) -> Array:
+        """For each stream, its cell's messages, summed by their shares of what it loses."""
+        by_cell = messages.reshape(len(messages), -1, messages.shape[-1])
+        return (linalg.matmul(self.lost, by_cell) / (self.total + 0.3)).reshape(messages.shape)
 
 
 def arcsinh(x: Array) -> Array:
@@ -93,25 +100,21 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
     benefit = weight * reliability  # slope of the weighted rate in the stream's log power
     cell_benefit = benefit.sum((1, 2), keepdims=True) + TINY
 
-    def harm(values: Array) -> Array:
-        """Of values `[all streams, heard streams]`, the weighted sum over each stream's victims."""
-        by_link = values.reshape(cells, own, -1, own)
-        return links.total(network.links, weight.reshape(cells, own), by_link).reshape(shape)
-
-    coupling = mean(updates.coupling(point).reshape(*point.sinr.shape, -1)).reshape(power.size, -1)
-    inside = links.own(network.links, coupling.reshape(cells, own, -1, own))
-    home = links.own_place(network.links, cells).repeat(own)
-    outside = jnp.where(jnp.arange(coupling.shape[1]) // own == home[:, None], 0, coupling)
+    # Kernels' results stay in memory. XLA would work out `abs2` anew for each use.
+    leaked = updates.leaked(point).reshape(*point.sinr.shape, -1, own)
+    coupling, by_link = (mean(energy(x, -1)) for x in (leaked[..., None], leaked))
+    is_own = links.is_own(network.links, cells)[:, :, None]
+    sides = (is_own == jnp.array([True, False])[:, None, None, None, None]).astype(power.dtype)
     noise = mean(energy(point.combiners, -1))
     heard_error = harm_error = jnp.zeros_like(noise)
     if network.csi_error is not None:
         added = estimates.noise(network.csi_error, point.beams, links=network.links)
         heard_error = noise * mean(added)[..., None]
         harm_error = updates.shifted(network, point, 0 * eta)[:, None, None] * power
-    heard_inside = inside.sum(-1).reshape(shape)
-    heard_outside = linalg.inner(outside, jnp.ones_like(outside), -1).reshape(shape)
-    harm_inside = linalg.matmul(weight.reshape(cells, 1, -1), inside).reshape(shape)
-    harm_outside = harm(outside)
+    heard_inside, heard_outside = (sides * by_link).sum(-1)
+    formula = "side cell receiver stream link, cell receiver stream link own -> bs side own"
+    harm = links.contract(network.links, formula, sides * weight[..., None], coupling)
+    harm_inside, harm_outside = (harm[:, side].reshape(shape) for side in (0, 1))
     disturbance = noise + heard_inside + heard_outside + heard_error + TINY
     power_cost = eta[:, None, None] * power
     cost = power_cost + harm_inside + harm_outside + harm_error + TINY
@@ -147,9 +150,11 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
         log_feature(reliability.sum() / tx, low=1e-2, high=8),
         reliability.sum(-1, keepdims=True) / network.channels.shape[-2],
     ]
-    heard = coupling / disturbance.reshape(-1, 1)
+    heard = coupling.reshape(power.size, -1) / disturbance.reshape(-1, 1)
     left = jnp.maximum(1 - heard, (noise / disturbance).reshape(-1, 1)) + _RESIDUAL_FLOOR
-    relief = harm(log1p(reliability.reshape(-1, 1) * heard / left))
+    relief = log1p(reliability.reshape(-1, 1) * heard / left).reshape(coupling.shape)
+    formula = "cell receiver stream, cell receiver stream link own -> bs own"
+    relief = links.contract(network.links, formula, weight, relief).reshape(shape)
     total_power = updates.cell_power(point.beams) + TINY
     peak = (budgets.used(point.beams, network.antenna_power) + TINY) / total_power
     log_snr = jnp.log(reliability + TINY) - jnp.log(noise + jnp.finfo(noise.dtype).tiny)
@@ -167,11 +172,7 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
     return Observation(
         features=stacked(columns),
         activity=benefit / cell_benefit,
-        graph=Graph(
-            network.links,
-            coupling.reshape(*shape, -1, own),
-            *(x.ravel() for x in (weight, disturbance, cost)),
-        ),
+        graph=Graph(network.links, coupling, weight, disturbance, cost),
         further=stacked(further),
         weight=weight,
         sinr=sinr,
@@ -192,7 +193,7 @@ def after_solve(sinr: Array, beams: Beams, previous: Beams, plain: Beams, levera
     residual = jnp.maximum(1 - leverage, 0) + _RESIDUAL_FLOOR
     duality_gap = jnp.log((1 / (1 + sinr) + _RESIDUAL_FLOOR) / residual) / 2
     old, new = energy(beams, -1) + TINY, energy(plain, -1) + TINY
-    move, last_move = plain - beams, beams - previous
+    move, last_move = linalg.minus(plain, beams), linalg.minus(beams, previous)
     moved, last_moved = energy(move, -1) + TINY, energy(last_move, -1) + TINY
     columns = [
         3 * jnp.tanh(duality_gap / 3),
@@ -213,16 +214,18 @@ def crowding(seen: Observation, hat: Array, leverage: Array) -> Crowding:
     """
     shape = cells, users, streams = leverage.shape
     error = (jnp.maximum(1 - leverage, 0) + _RESIDUAL_FLOOR).reshape(cells, -1)
-    user = jnp.arange(users * streams) // streams
-    overlap = linalg.abs2(hat) / (error[:, None] * error[..., None])
-    overlap = jnp.where(user[:, None] == user, 0, jnp.minimum(overlap, 1 - 1e-4))
-    lost = -log1p(-overlap.ravel()).reshape(overlap.shape)
-    total = lost.sum(-1, keepdims=True)
-    relief = (seen.weight.reshape(cells, 1, -1) * lost).sum(-1).reshape(shape) + seen.power_worth
+    user = np.arange(users * streams) // streams
+    both = linalg.matmul(error[..., None], error[:, None]).reshape(cells, -1)
+    overlap = energy(hat.reshape(cells, -1, 1), -1) / both  # flat, so that XLA vectorises it
+    most = np.where(user[:, None] == user, 0, 1 - 1e-4).ravel().astype(error.dtype)
+    lost = -log1p(-jnp.minimum(overlap, most)).reshape(hat.shape)
+    factors = jnp.stack([jnp.ones_like(error), seen.weight.reshape(cells, -1)], 1)
+    total, relief = linalg.matmul(factors, lost).swapaxes(0, 1)  # `lost` is symmetric.
+    relief = relief.reshape(shape) + seen.power_worth
     nats = jnp.maximum(-jnp.log(error), 0).reshape(shape)
     spare = _best_drop(relief, seen.weight, nats, seen.log_snr, axis=(1, 2))
     columns = [*_drop(relief, seen.weight, nats), arcsinh(total).reshape(shape), spare]
-    return Crowding(stacked(columns), lost / (total + 0.3), spare)
+    return Crowding(stacked(columns), lost, total[..., None], spare)
 
 
 def of_targets(targets: Targets | None, seen: Observation) -> Array:

@@ -54,7 +54,7 @@ class Layer(nn.Module):
         more = [growth[:, None, None], solved.breadth - solved.leverage]
         inputs = [change, crowding.features, features.stacked([*map(features.arcsinh, more)])]
         gap, grown = change[:2].reshape(2, *seen.sinr.shape)
-        state, after = Block(11, name="after")(state, inputs, seen, crowding.overlaps)
+        state, after = Block(11, name="after")(state, inputs, seen, crowding)
         if network.targets is not None or self.is_initializing():
             inputs, shortfall = [targets, change[:3]], targets[0].reshape(gap.shape)
             state, steered = Block(15, name="goal")(state, inputs, seen)
@@ -70,8 +70,8 @@ class Layer(nn.Module):
         gain = jnp.where(seen.weight > 0, handicap * jnp.exp(bounded(gain, 4)), 0)
         beams = (
             plain
-            + scaled(plain - old, bounded(relax, 3)[..., None])
-            + scaled(old - previous, bounded(momentum, 2)[..., None])
+            + scaled(linalg.minus(plain, old), bounded(relax, 3)[..., None])
+            + scaled(linalg.minus(old, previous), bounded(momentum, 2)[..., None])
         )
         beams = scaled(beams, gain[..., None])
         level = _level(point.beams, network.antenna_power) + _level(beams, None)

@@ -76,7 +76,14 @@ class Contract {
         c_(c),
         width_(plan.columns.size * kParts),
         contiguous_(IsEven(plan.columns.b, plan.columns.size, kParts)) {
-    const bool large = plan.depth.size * width_ * Index{sizeof(T)} >= kBytesWorthPacking;
+    const bool large = plan.depth.size * width_ * Index{sizeof(T)} >= kCacheBytes;
+    const Index all_rows = plan.batch.size * plan.rows.Mean(plan.batch.size);
+    const bool outgrows_cache =
+        all_rows * plan.depth.size * kParts * Index{sizeof(T)} >= kCacheBytes;
+    if (outgrows_cache && plan.rows.starts != nullptr &&
+        IsEven(plan.depth.a, plan.depth.size, kParts)) {
+      fetched_ = plan.depth.size * kParts;
+    }
     packs_ = !contiguous_ || (large && plan.rows.size >= kRowsWorthPacking);
     if (!packs_) return;
     packed_depth_.resize(plan.depth.size);
@@ -107,7 +114,7 @@ class Contract {
  private:
   static constexpr Index kParts = kComplex ? 2 : 1;
   // A compact copy of a panel pays once b outgrows the cache, and enough rows use it.
-  static constexpr Index kBytesWorthPacking = 262'144;
+  static constexpr Index kCacheBytes = 262'144;
   static constexpr Index kRowsWorthPacking = 24;
 
   static bool IsEven(const Index* offsets, Index size, Index step) {
@@ -146,6 +153,10 @@ class Contract {
         tile.b += kLanes<T>;
         tile.c += kLanes<T>;
         tile.width -= kLanes<T>;
+      }
+      const Index fetched_rows = fetched_ > 0 ? std::min<Index>(rows - row, 2 * kTileRows) : 0;
+      for (Index next = kTileRows; next < fetched_rows; ++next) {
+        Prefetch(tile.a + tile.a_rows[next], fetched_);
       }
       Multiply<T, kComplex>(tile, rows - row);
       tile.a_rows += kTileRows;
@@ -200,7 +211,8 @@ class Contract {
   const T* b_;
   T* c_;
   Index width_;
-  bool contiguous_;  // along the columns of b
+  bool contiguous_;    // along the columns of b
+  Index fetched_ = 0;  // the length of a row of a, if the next rows are to be prefetched
   bool packs_;
   bool transposed_ = false;  // b is contiguous along the depth
   std::vector<Index> packed_depth_;

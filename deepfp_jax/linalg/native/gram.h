@@ -5,6 +5,7 @@
 
 #include "contract.h"
 #include "groups.h"
+#include "tiles.h"
 #include "vectors.h"
 
 namespace deepfp {
@@ -25,9 +26,10 @@ class GramOfProducts {
         out_(out),
         width_(OddlyPadded<T>(2 * sizes.n)) {
     for (Index row = 0; row < groups.largest * sizes.m; ++row) stacked_.push_back(row * width_);
-    for (Index column = 0; column < sizes.n; ++column) {
+    for (Index row = 0; row < sizes.m; ++row) a_rows_.push_back(2 * row * sizes.k);
+    for (Index column = 0; column < std::max(sizes.n, sizes.k); ++column) {
       columns_.push_back(2 * column);
-      out_rows_.push_back(2 * column * sizes.n);
+      wide_rows_.push_back(2 * column * sizes.n);
     }
   }
 
@@ -44,10 +46,17 @@ class GramOfProducts {
       Index rows = 0;
       for (Index at = groups_.starts[group]; at < groups_.starts[group + 1]; ++at, rows += m) {
         const Index member = groups_.members[at];
-        Product(a_ + member * 2 * m * k, b_ + member * 2 * k * n, scratch + rows * width_);
+        const Index next = groups_.members[std::min(at + kAhead, groups_.starts.back() - 1)];
+        Prefetch(b_ + next * 2 * k * n, 2 * k * n);
+        for (Index row = 0; row < m; row += kTileRows) {
+          MultiplyWide<T>(
+              {a_ + member * 2 * m * k, &a_rows_[row], columns_.data(), b_ + member * 2 * k * n,
+               wide_rows_.data(), scratch, &stacked_[rows + row], k, 2 * n, 1, 1, false},
+              m - row);
+        }
       }
       const Contraction plan{{&zero, &zero, &zero, 1},
-                             {columns_.data(), nullptr, out_rows_.data(), n},
+                             {columns_.data(), nullptr, wide_rows_.data(), n},
                              {stacked_.data(), stacked_.data(), nullptr, rows},
                              {nullptr, columns_.data(), nullptr, n},
                              true,
@@ -59,28 +68,9 @@ class GramOfProducts {
   }
 
  private:
-  [[nodiscard]] Index Rows() const { return static_cast<Index>(stacked_.size()); }
+  static constexpr Index kAhead = 4;  // members that are prefetched
 
-  // Two rows at a time, which share the loads of b.
-  void Product(const T* a, const T* b, T* to) const {
-    const auto [m, k, n] = sizes_;
-    for (Index row = 0; row < m; row += 2) {
-      const Index next = std::min(row + 1, m - 1);
-      for (Index at = 0; at < 2 * n; at += kLanes<T>) {
-        Vector<T> real[2] = {};
-        Vector<T> imag[2] = {};
-        for (Index depth = 0; depth < k; ++depth) {
-          const Vector<T> part = LoadUpTo(b + depth * 2 * n + at, 2 * n - at);
-          real[0] += a[2 * (row * k + depth)] * part;
-          imag[0] += a[2 * (row * k + depth) + 1] * part;
-          real[1] += a[2 * (next * k + depth)] * part;
-          imag[1] += a[2 * (next * k + depth) + 1] * part;
-        }
-        Store(to + row * width_ + at, real[0] + TimesI<T>(imag[0]));
-        Store(to + next * width_ + at, real[1] + TimesI<T>(imag[1]));
-      }
-    }
-  }
+  [[nodiscard]] Index Rows() const { return static_cast<Index>(stacked_.size()); }
 
   Sizes sizes_;
   const Groups& groups_;
@@ -88,7 +78,7 @@ class GramOfProducts {
   const T* b_;
   T* out_;
   Index width_;
-  std::vector<Index> stacked_, columns_, out_rows_;
+  std::vector<Index> a_rows_, stacked_, columns_, wide_rows_;
 };
 
 }  // namespace deepfp

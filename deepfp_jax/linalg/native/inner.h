@@ -20,32 +20,38 @@ struct Inner {
     constexpr Index kPairs = kLanes<T> / 2;
     for (; length == 2 && begin + kPairs <= end; begin += kPairs) {
       const Vector<T> products = Load(a + 2 * begin) * Load(b + 2 * begin);
-      const auto sums =
-          EvenLanes(products + Swapped<T>(products), std::make_index_sequence<kPairs>());
-      std::memcpy(out + begin, &sums, sizeof sums);
+      StoreUpTo(out + begin, Picked<Even>(products + Swapped<T>(products)), kPairs);
     }
     for (Index item = begin; item < end; ++item) {
-      out[item] = Sum<T>(Products(a + item * length, b + item * length, length));
+      const T* x = a + item * length;
+      const T* y = b + item * length;
+      out[item] = Sum<T>(length <= kLongest ? Products(x, y, length) : InHalves(x, y, length));
     }
   }
 
-  template <std::size_t... kPair>
-  static HalfVector<T> EvenLanes(Vector<T> vector, std::index_sequence<kPair...> /*pairs*/) {
-    return HalfVector<T>{vector[2 * kPair]...};
+  struct Even {
+    static constexpr std::size_t Of(std::size_t lane) { return 2 * lane; }
+  };
+
+  static Vector<T> Products(const T* x, const T* y, Index n) {
+    Vector<T> sums[2] = {};
+    Index at = 0;
+    for (; at + 2 * kLanes<T> <= n; at += 2 * kLanes<T>) {
+      sums[0] += Load(x + at) * Load(y + at);
+      sums[1] += Load(x + at + kLanes<T>) * Load(y + at + kLanes<T>);
+    }
+    for (; at < n; at += kLanes<T>) sums[0] += LoadUpTo(x + at, n - at) * LoadUpTo(y + at, n - at);
+    return sums[0] + sums[1];
   }
 
   // Long runs are summed in halves, which keeps the rounding error logarithmic in their length.
-  static Vector<T> Products(const T* x, const T* y, Index n) {  // NOLINT(misc-no-recursion)
-    if (n > 32 * kLanes<T>) {
-      const Index half = Padded<T>(n / 2);
-      return Products(x, y, half) + Products(x + half, y + half, n - half);
-    }
-    Vector<T> sum{};
-    for (Index at = 0; at < n; at += kLanes<T>) {
-      sum += LoadUpTo(x + at, n - at) * LoadUpTo(y + at, n - at);
-    }
-    return sum;
+  static Vector<T> InHalves(const T* x, const T* y, Index n) {  // NOLINT(misc-no-recursion)
+    if (n <= kLongest) return Products(x, y, n);
+    const Index half = Padded<T>(n / 2);
+    return InHalves(x, y, half) + InHalves(x + half, y + half, n - half);
   }
+
+  static constexpr Index kLongest = 64 * kLanes<T>;
 };
 
 }  // namespace deepfp

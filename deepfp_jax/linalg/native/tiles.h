@@ -2,7 +2,6 @@
 #pragma once
 
 #include <algorithm>
-#include <array>
 
 #include "vectors.h"
 
@@ -11,13 +10,6 @@ namespace deepfp {
 constexpr int kTileVectors = 3;
 // A complex row needs two sums per vector, and only AVX-512 has 32 registers.
 constexpr int kTileRows = kVectorBytes == 64 ? 4 : 2;
-
-// Many processors run a 64-byte vector as two halves. Clang's code for mixed widths is slower.
-#if defined(__clang__)
-constexpr bool kEndsOnHalfVectors = false;
-#else
-constexpr bool kEndsOnHalfVectors = kVectorBytes == 64;
-#endif
 
 template <typename T>
 constexpr Index kTileWidth = kTileVectors * kLanes<T>;
@@ -39,58 +31,68 @@ struct Tile {
   bool subtracts;  // from c, in place of setting it
 };
 
-// The sums of one row: its whole vectors, and a last one that may be half as wide.
-template <typename T, int kVectors, typename Last>
-struct Sums {
-  std::array<Vector<T>, kVectors - 1> whole{};
-  Last last{};
-
-  void Add(T factor, const Sums& b) {
-    const Vector<T> spread = factor - Vector<T>{};
-#pragma GCC unroll 4
-    for (int v = 0; v + 1 < kVectors; ++v) whole[v] += spread * b.whole[v];
-    last += Resized<Last>(spread) * b.last;
-  }
-
-  Vector<T> operator[](int v) const {
-    if constexpr (kVectors > 1) {
-      if (v + 1 < kVectors) return whole[v];
-    }
-    return Resized<Vector<T>>(last);
-  }
+// Lanes for `Picked`: the first half with each lane twice, one part of each complex number twice,
+// and one pair of every four lanes.
+struct Twice {
+  static constexpr std::size_t Of(std::size_t lane) { return lane / 2; }
 };
 
-template <typename T, bool kComplex, int kRows, int kVectors, typename Last>
+template <std::size_t kPart>
+struct Part {
+  static constexpr std::size_t Of(std::size_t lane) { return lane / 2 * 2 + kPart; }
+};
+
+template <std::size_t kPair>
+struct PairOfFour {
+  static constexpr std::size_t Of(std::size_t lane) { return lane / 2 * 4 + kPair * 2 + lane % 2; }
+};
+
+// A complex a = x + iy is spread as pairs (x, y), and meets the real and the imaginary parts of b
+// in two vectors. Where b ends on half a vector, both parts share one.
+template <typename T, bool kComplex, int kRows, int kVectors, bool kEndsOnHalf>
 void MultiplyFixed(const Tile<T>& tile) {
-  Sums<T, kVectors, Last> by_real[kRows];
-  Sums<T, kVectors, Last> by_imag[kRows];
+  constexpr int kLast = kVectors - 1;
+  Vector<T> by_real[kRows][kVectors] = {};
+  Vector<T> by_imag[kRows][kVectors] = {};
   const T* rows[kRows];
   for (int row = 0; row < kRows; ++row) rows[row] = tile.a + tile.a_rows[row];
-  const Index last_count = tile.width - (kVectors - 1) * kLanes<T>;
+  const Index last_count = tile.width - kLast * kLanes<T>;
   for (Index k = 0; k < tile.depth; ++k) {
     const T* b_row = tile.b + tile.b_depth[k];
     const Index column = tile.a_depth[k];
-    Sums<T, kVectors, Last> b;
-#pragma GCC unroll 4
-    for (int v = 0; v + 1 < kVectors; ++v) b.whole[v] = Load(b_row + v * kLanes<T>);
-    b.last = Resized<Last>(LoadUpTo(b_row + (kVectors - 1) * kLanes<T>, last_count));
+    Vector<T> a[kRows];
 #pragma GCC unroll 4
     for (int row = 0; row < kRows; ++row) {
-      by_real[row].Add(rows[row][column], b);
-      if constexpr (kComplex) by_imag[row].Add(rows[row][column + 1], b);
+      a[row] = kComplex ? SpreadPair(rows[row] + column) : rows[row][column] - Vector<T>{};
+    }
+#pragma GCC unroll 4
+    for (int v = 0; v < kVectors; ++v) {
+      const T* from = b_row + v * kLanes<T>;
+      const Vector<T> b = v < kLast ? Load(from) : LoadUpTo(from, last_count);
+      const bool is_half = kEndsOnHalf && v == kLast;
+      const Vector<T> real = !kComplex ? b : is_half ? Picked<Twice>(b) : Picked<Part<0>>(b);
+      const Vector<T> imag = Picked<Part<1>>(b);
+#pragma GCC unroll 4
+      for (int row = 0; row < kRows; ++row) {
+        by_real[row][v] += a[row] * real;
+        if (kComplex && !is_half) by_imag[row][v] += a[row] * imag;
+      }
     }
   }
-  const Vector<T> real_signs = Pairs<T>(1, tile.b_sign);
-  const Vector<T> imag_signs = Pairs<T>(-tile.a_sign * tile.b_sign, tile.a_sign);
-  const Index width = tile.width;
+  const Vector<T> real_signs = Pairs<T>(1, tile.a_sign);
+  const Vector<T> imag_signs = Pairs<T>(-tile.a_sign * tile.b_sign, tile.b_sign);
   const bool subtracts = tile.subtracts;
 #pragma GCC unroll 4
   for (int row = 0; row < kRows; ++row) {
     T* c_row = tile.c + tile.c_rows[row];
+    if constexpr (kEndsOnHalf) {
+      by_imag[row][kLast] = Picked<PairOfFour<1>>(by_real[row][kLast]);
+      by_real[row][kLast] = Picked<PairOfFour<0>>(by_real[row][kLast]);
+    }
 #pragma GCC unroll 4
     for (int v = 0; v < kVectors; ++v) {
       T* c = c_row + v * kLanes<T>;
-      const Index count = v + 1 < kVectors ? kLanes<T> : width - v * kLanes<T>;
+      const Index count = v < kLast ? kLanes<T> : last_count;
       Vector<T> sum = by_real[row][v];
       if constexpr (kComplex) sum = sum * real_signs + Swapped<T>(by_imag[row][v]) * imag_signs;
       StoreUpTo(c, subtracts ? LoadUpTo(c, count) - sum : sum, count);
@@ -109,12 +111,12 @@ inline void Multiply(const Tile<T>& tile, Index rows) {
       return Multiply<T, kComplex, kRows, kVectors - 1>(tile, rows);
     }
   }
-  if constexpr (kEndsOnHalfVectors) {
+  if constexpr (kComplex && kLanes<T> > 2) {
     if (tile.width <= kVectors * kLanes<T> - kLanes<T> / 2) {
-      return MultiplyFixed<T, kComplex, kRows, kVectors, HalfVector<T>>(tile);
+      return MultiplyFixed<T, kComplex, kRows, kVectors, true>(tile);
     }
   }
-  MultiplyFixed<T, kComplex, kRows, kVectors, Vector<T>>(tile);
+  MultiplyFixed<T, kComplex, kRows, kVectors, false>(tile);
 }
 
 // For up to kTileRows complex rows of any width.

@@ -31,9 +31,6 @@ template <typename T>
 using Vector = typename VectorOf<T>::Type;
 
 template <typename T>
-using HalfVector = typename VectorOf<T, kVectorBytes / 2>::Type;
-
-template <typename T>
 constexpr Index kLanes = kVectorBytes / sizeof(T);
 
 constexpr Index DivideUp(Index count, Index by) { return (count + by - 1) / by; }
@@ -60,6 +57,13 @@ inline Vector<T> Load(const T* from) {
 template <typename T>
 inline void Store(T* to, Vector<T> vector) {
   std::memcpy(to, &vector, sizeof vector);
+}
+
+// Asks for `count` numbers that are needed soon. The processor cannot foresee a list of offsets.
+template <typename T>
+inline void Prefetch(const T* from, Index count) {
+  constexpr Index kPerLine = 64 / sizeof(T);
+  for (Index at = 0; at < count; at += kPerLine) __builtin_prefetch(from + at);
 }
 
 #if defined(__AVX512F__)
@@ -99,32 +103,43 @@ inline void StoreUpTo(T* to, Vector<T> vector, Index count) {
 #endif
 }
 
-template <typename V, std::size_t... kLane>
-inline V Exchanged(V vector, std::size_t distance, std::index_sequence<kLane...> /*lanes*/) {
-  return V{vector[kLane ^ distance]...};
+template <typename Lanes, typename V, std::size_t... kLane>
+inline V Picked(V vector, std::index_sequence<kLane...> /*lanes*/) {
+  return V{vector[Lanes::Of(kLane) % sizeof...(kLane)]...};
 }
 
-// The first lanes of `from`, as a vector of another width. Further lanes are zero.
-template <typename To, typename From>
-inline To Resized(From from) {
-  if constexpr (sizeof(To) == sizeof(From)) {
-    return from;
-#if defined(__AVX512F__)
-  } else if constexpr (sizeof(To) < sizeof(From)) {
-    To to;
-    std::memcpy(&to, &from, sizeof to);
-    return to;
-  } else {
-    return reinterpret_cast<To>(
-        _mm512_maskz_broadcast_f64x4(0x0F, reinterpret_cast<__m256d>(from)));
-#endif
-  }
+// Each lane n gets the lane Lanes::Of(n).
+template <typename Lanes, typename V>
+inline V Picked(V vector) {
+  return Picked<Lanes>(vector, std::make_index_sequence<sizeof vector / sizeof vector[0]>());
 }
+
+template <std::size_t kDistance>
+struct Exchanged {
+  static constexpr std::size_t Of(std::size_t lane) { return lane ^ kDistance; }
+};
 
 // Real and imaginary parts change places.
 template <typename T>
 inline Vector<T> Swapped(Vector<T> vector) {
-  return Exchanged(vector, 1, std::make_index_sequence<kLanes<T>>());
+  return Picked<Exchanged<1>>(vector);
+}
+
+// One complex number in every pair of lanes.
+inline Vector<float> SpreadPair(const float* from) {
+  std::int64_t pair = 0;
+  std::memcpy(&pair, from, sizeof pair);
+  return reinterpret_cast<Vector<float>>(pair + Vector<std::int64_t>{});
+}
+
+inline Vector<double> SpreadPair(const double* from) {
+#if defined(__AVX512F__)
+  return _mm512_castps_pd(_mm512_maskz_broadcast_f32x4(0xFFFF, _mm_castpd_ps(_mm_loadu_pd(from))));
+#elif defined(__AVX2__)
+  return _mm256_loadu2_m128d(from, from);
+#else
+  return Load(from);
+#endif
 }
 
 template <typename T, std::size_t... kLane>
@@ -158,8 +173,7 @@ inline T Sum(Vector<T> vector) {
   if constexpr (kDistance == 0) {
     return vector[0];
   } else {
-    const auto other = Exchanged(vector, kDistance, std::make_index_sequence<kLanes<T>>());
-    return Sum<T, kDistance / 2>(vector + other);
+    return Sum<T, kDistance / 2>(vector + Picked<Exchanged<kDistance>>(vector));
   }
 }
 

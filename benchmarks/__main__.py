@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import deepfp_jax as dfp
-from benchmarks import command, files, joint, processes, profile, speed
+from benchmarks import command, files, joint, links, processes, profile, speed
 from deepfp_jax.evaluation.plots import colour
 from deepfp_jax.linalg.native import library
 from deepfp_jax.system import machine, plotting, storage, terminal
@@ -16,6 +16,8 @@ SECTIONS = {
     "numpy": speed.against_numpy,
     "time-to-rate": speed.time_to_rate,
     "system": speed.system,
+    "links": links.rate_and_time,
+    "cities": links.growth,
     "profile": profile.shares,
     "training": speed.training,
     "growth": speed.growth,

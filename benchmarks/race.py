@@ -50,15 +50,17 @@ def install(commit: str, folder: Path) -> Path:
 
 
 def side(package: Path, cache: Path) -> Side:
-    ours = ("JAX_COMPILATION_CACHE_DIR", "DEEPFP_CACHE")
+    """Both sides may keep their bytecode, as an installed package does."""
+    ours = ("JAX_COMPILATION_CACHE_DIR", "DEEPFP_CACHE", "PYTHONDONTWRITEBYTECODE")
     inherited = {name: value for name, value in os.environ.items() if name not in ours}
-    return inherited | {"PYTHONPATH": str(package), "XDG_CACHE_HOME": str(cache)}
+    places = {"PYTHONPATH": package, "XDG_CACHE_HOME": cache, "PYTHONPYCACHEPREFIX": f"{cache}.pyc"}
+    return inherited | {name: str(place) for name, place in places.items()}
 
 
 class Case(NamedTuple):
     name: str
     file: Path
-    count: int  # of the first axis
+    size: int  # of the first axis
     options: dict[str, Any]
     added: dict[str, Any]  # options that only this checkout gets
 
@@ -71,7 +73,7 @@ def serving(environment: Side, is_new: bool) -> Iterator[Callable[[Case], list]]
         def turn(case: Case) -> list:
             assert process.stdin and process.stdout
             options = case.options | (case.added if is_new else {})
-            line = json.dumps([str(case.file), case.count, options, _SECONDS_PER_TURN])
+            line = json.dumps([str(case.file), case.size, options, _SECONDS_PER_TURN])
             print(line, file=process.stdin, flush=True)
             return json.loads(process.stdout.readline())
 

@@ -182,7 +182,7 @@ class Problem:
         link_lists.require_size(problem.grid, links.shape, problem.subcarriers, is_traced)
         arrays.require_finite("channels", links)
         problem._require_fit("link_stations", _with_cell_axis(numbers, 2).shape)
-        problem.link_stations, problem.is_flat = _with_cell_axis(numbers, 2), True
+        vars(problem).update(link_stations=_with_cell_axis(numbers, 2), is_flat=True)
         problem._add(**given)
         return problem
 

@@ -143,3 +143,12 @@ def test_least_power_tutorial(tmp_path, monkeypatch):
     assert (names["least"] <= names["zero_forcing"] * 1.001).all()
     assert (names["least"][0] < names["zero_forcing"][0] / 1.5).all()
     assert (tmp_path / "power.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_city_tutorial(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["city.py", "25", str(tmp_path / "city.png")])
+    names = runpy.run_path(str(ROOT / "examples" / "city.py"))
+    rzf, fair = (np.log(x).mean() for x in names["rates"].values())
+    assert fair > rzf
+    assert (tmp_path / "city.png").stat().st_size > 10_000

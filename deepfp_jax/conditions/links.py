@@ -26,11 +26,11 @@ def gram(links: Array | None, combiners: Array, channels: Array) -> Array:
 
     `combiners` is U^H, `[cell, receiver, link, stream, rx]`. Its link axis may have length 1.
     """
-    pair = [x.reshape(-1, *x.shape[2:]) for x in (combiners, channels)]
+    a, b = (x.reshape(-1, *x.shape[2:]) for x in (combiners, channels))
     if links is None:
-        return indexed.gram_of_products(*pair)
-    index = per_receiver(links, channels.shape[1]).reshape(pair[1].shape[:2])
-    return indexed.gram_of_products(*pair, index, len(links))
+        return indexed.gram_of_products(a, b)
+    index = per_receiver(links, channels.shape[1]).reshape(b.shape[:2])
+    return indexed.gram_of_products(a, b, index, len(links))
 
 
 def total(links: Array | None, weights: Array, values: Array) -> Array:

@@ -7,7 +7,7 @@ Process., 2007). They pass from step to step, in units of the closed-form multip
 
 import functools
 from collections.abc import Callable
-from typing import cast
+from typing import TypeVar, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,6 +20,7 @@ from deepfp_jax.core.updates import Beams, Factor, Gram, Network, Point
 from deepfp_jax.linalg import energy, factorisations, largest, reciprocal, scaled
 from deepfp_jax.objectives.base import or_one
 
+_Rows = TypeVar("_Rows", bound=Array | Gram)
 _CYCLES = 4  # of three solves
 _LEAST_PRICE = 1e-4  # A price of zero could never rise again.
 _FAR_MORE = 4  # antennas than streams
@@ -99,7 +100,7 @@ def priced_rows(factor: Factor | Gram, diagonal: Array) -> Array:
     return scaled(rows, ease)
 
 
-def on_live_antennas(network: Network, factor: Factor | Gram) -> Factor | Gram:
+def on_live_antennas(network: Network, factor: _Rows) -> _Rows:
     """B with zeros in the columns of the antennas whose limit is zero."""
     if network.clusters is not None:  # Its channels have no others.
         return factor
@@ -107,11 +108,12 @@ def on_live_antennas(network: Network, factor: Factor | Gram) -> Factor | Gram:
     return _scaled_columns(factor, (limits > 0).astype(limits.dtype))
 
 
-def _scaled_columns(factor: Factor | Gram, scales: Array) -> Factor | Gram:
+def _scaled_columns(factor: _Rows, scales: Array) -> _Rows:
     """B diag(scales), for scales `[cell, 1, tx]`."""
     if isinstance(factor, Gram):
-        return Gram(scaled(factor.matrix, scales * scales.mT), scaled(factor.own, scales))
-    return scaled(factor, scales)
+        matrix = scaled(factor.matrix, scales * scales.mT)
+        return cast(_Rows, Gram(matrix, scaled(factor.own, scales)))
+    return cast(_Rows, scaled(factor, scales))
 
 
 def per_antenna(network: Network, prices: Array) -> Array:

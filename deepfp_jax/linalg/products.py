@@ -1,5 +1,6 @@
 """Norms and scalings of small complex matrices, safe to differentiate at zero."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
@@ -59,6 +60,7 @@ def inverse_sqrt(x: Array) -> Array:
     return jnp.where(usable, jnp.exp(-0.5 * jnp.log(jnp.where(usable, x, 1))), 0)
 
 
+@jax.jit
 def log1p(x: Array) -> Array:
     """log(1 + x) to five digits or more, in under half the time of `jnp.log1p`."""
     series = x * (1 - x * (1 / 2 - x * (1 / 3 - x / 4)))

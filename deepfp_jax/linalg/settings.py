@@ -1,24 +1,33 @@
 """The JAX settings that the library's code assumes, whichever ones the user has chosen."""
 
-import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 import jax
 
-
-@contextlib.contextmanager
-def _settings() -> Iterator[None]:
-    with (
-        jax.default_matmul_precision("highest"),  # GPUs would round each factor to 10 bits.
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.default_prng_impl("threefry2x32"),
-        jax.threefry_partitionable(True),  # A longer draw then begins with the shorter one.
-        jax.debug_key_reuse(False),
-        jax.transfer_guard("allow"),
-    ):
-        yield
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_SETTINGS = (
+    (jax.default_matmul_precision, "highest"),  # GPUs would round each factor to 10 bits.
+    (jax.numpy_rank_promotion, "allow"),
+    (jax.numpy_dtype_promotion, "standard"),
+    (jax.default_prng_impl, "threefry2x32"),
+    (jax.threefry_partitionable, True),  # A longer draw then begins with the shorter one.
+    (jax.debug_key_reuse, False),
+)
 
 
-# A decorator. A custom derivative needs it too: JAX traces that later, outside its caller.
-full_precision = _settings()
+def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """A decorator. A custom derivative needs it too: JAX traces that later, outside its caller."""
+
+    @functools.wraps(function)
+    def with_settings(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        for setting, value in _SETTINGS:  # Entering them all would take 3% of a small solve.
+            if setting.value != value:
+                with setting(value):
+                    return with_settings(*arguments, **keywords)
+        with jax.transfer_guard("allow"):
+            return function(*arguments, **keywords)
+
+    return with_settings

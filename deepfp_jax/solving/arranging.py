@@ -28,8 +28,10 @@ class Arrangement:
         """Of the channels that a program holds, on one subcarrier."""
         return self.links * math.prod(self.solved)
 
-    def arranged(self, arrays: dict[str, Any], mask: "Values | None", _: np.ndarray) -> Instance:
-        """The channels are padded already, since that saves a copy."""
+    def arranged(
+        self, arrays: dict[str, Any], mask: "Values | None", indices: np.ndarray
+    ) -> Instance:
+        """The problems `indices`. Their channels are padded already, since that saves a copy."""
         for name, x, absent in _per_user(arrays):
             arrays[name] = _grouped(x, self.solved) if self.is_joint else self._padded(x, absent)
         if self.form and mask is not None and self.is_joint:
@@ -96,7 +98,9 @@ class IntoCells(Arrangement):
         self.links, grid = problem.channels.shape[-3], link_lists.Grid(*self.solved[:2])
         self._members, self._places = link_lists.into_cells(serving.astype(np.int32), grid, xp)
 
-    def arranged(self, arrays: dict[str, Any], _: "Values | None", indices: np.ndarray) -> Instance:
+    def arranged(
+        self, arrays: dict[str, Any], mask: "Values | None", indices: np.ndarray
+    ) -> Instance:
         xp, members = self.xp, self._members[indices]
         problem = np.arange(len(indices))[:, None, None]
         for name, x, absent in _per_user(arrays):

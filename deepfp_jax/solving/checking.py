@@ -115,7 +115,7 @@ def _users_per_station(problem: Problem) -> np.ndarray:
     """`[..., bs]`: how many users with a weight and a channel each station serves."""
     is_served = _is_served(problem)
     if not problem.grid:
-        return (_serving(problem) & is_served[..., None]).sum((-3, -2))
+        return np.sum(_serving(problem) & is_served[..., None], (-3, -2))
     serving = np.where(is_served, problem.link_stations[..., 0], -1)[..., 0, :].astype(int)
     count = functools.partial(np.bincount, minlength=problem.stations + 1)
     return np.apply_along_axis(count, -1, serving + 1)[..., 1:]

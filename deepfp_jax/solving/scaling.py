@@ -45,9 +45,10 @@ class Batch:
         self._arrays = {name: self._widen(*array) for name, array in arrays.items()}
         self.arrangement = Arrangement(problem, users, xp)
         if problem.grid:
-            self.arrangement = IntoCells(
-                problem, users, xp, self.whole("link_stations")[:, 0, :, 0]
-            )
+            is_served = self._arrays["link_stations"][..., 0] >= 0
+            self._arrays["weights"] = self._arrays["weights"] * is_served
+            serving = self.whole("link_stations")[:, 0, :, 0]
+            self.arrangement = IntoCells(problem, users, xp, serving)
         core = problem.channels.shape[-5:]
         if self.subcarriers == 1:
             self._channels = self._widen(problem.channels, core)
@@ -69,7 +70,7 @@ class Batch:
         if (stations := taken.pop("link_stations", None)) is not None:
             stations = stations.astype(np.int32)
             mask = (stations >= 0) & (np.arange(stations.shape[-1]) == 0)
-        sent = self._on_links(root_power, stations)
+        sent = _on_links(root_power, stations, xp)
 
         def present() -> Values:
             return has_channel(raw if shares is None else xp.any(raw != 0, 1), mask, xp)
@@ -116,37 +117,17 @@ class Batch:
         With `in_noise`, the noise includes what a program adds to it: the link's own `csi_error`,
         and the weakest links beyond `links`.
         """
+        names = ["power", "noise", "link_stations"]
+        names += ["csi_error"] * (in_noise and not self.arrangement.is_joint)
+        needed = {name: x for name, x in self._arrays.items() if name in names}
         step = max(_ENTRIES_AT_ONCE // self.entries, 1)
         for indices in (self.everything[at : at + step] for at in range(0, self.count, step)):
             channels = np.asarray(self._take_channels(indices)[0])
             channels = channels.reshape(len(indices), -1, *channels.shape[-5:])
-            taken = {
-                name: self._take(self._arrays[name], indices) if name in self._arrays else None
-                for name in ("power", "noise", "link_stations", "csi_error")
-            }
-            power, noise, stations, error = (
-                np.asarray(x) if x is not None else x for x in taken.values()
-            )
+            taken = {name: np.asarray(self._take(x, indices)) for name, x in needed.items()}
             with np.errstate(over="ignore", invalid="ignore"):
-                if links is None:
-                    # By user, since one long sum would wake the threads of BLAS.
-                    rows = channels.reshape(len(indices), -1, math.prod(channels.shape[-3:]))
-                    total = np.vecdot(rows, rows).real.max(1).astype(float)
-                    least = total * self.sizes.tx / rows.shape[2] * power.min(1) / noise.max((1, 2))
-                    peak = total * power.max(1) / noise.min((1, 2))
-                if links or not ((usual[0] < least) & (peak < usual[1])).all():
-                    snr = self._on_links(power, stations) / noise[..., None]
-                    gains = np.vecdot(channels, channels).real
-                    added = (
-                        0
-                        if error is None or not in_noise or self.arrangement.is_joint
-                        else error * snr
-                    )
-                    if links:
-                        mean = gains.mean((1, -1)) * snr / self.sizes.tx
-                        added += np.sort(mean)[..., :-links].sum(-1, keepdims=True)
-                    each = (gains.max((1, -1)) * snr / (1 + added)).max(-1)
-                    peak = judged_gain(each, links is not None, np)
+                peak = None if links else _bound_within(usual, channels, taken)
+                peak = _peak_gain(channels, taken, links) if peak is None else peak
             yield from peak.tolist()
 
     def describe(self) -> str:
@@ -154,13 +135,6 @@ class Batch:
         cells, users, rx, tx = self.arrangement.solved if is_sorted else self.sizes
         band = f", {self.subcarriers} subcarriers" if self.subcarriers > 1 else ""
         return f"{cells} x {users} users{band}, {tx} x {rx} antennas"
-
-    def _on_links(self, values: Values, stations: "Values | None") -> Values:
-        """`[problem, bs]` against `[problem, cell, user, link]`. An absent link gets zero."""
-        if stations is None:
-            return values[:, None, None]
-        problem = np.arange(len(stations))[:, None, None, None]
-        return self.xp.where(stations < 0, 0, values[problem, stations.astype(np.int32)])
 
     def _product(self, raw: Values, scale: Values, kind: type) -> Values:
         """It comes before any rounding to single, where raw gains would underflow."""
@@ -202,6 +176,43 @@ class Batch:
         if len(leading) == 1 and (indices[1:] - indices[:-1] == 1).all():
             return array[indices[0] : indices[-1] + 1]  # A view, where indexing would copy.
         return array[np.unravel_index(indices, leading)]
+
+
+def _on_links(values: Values, stations: "Values | None", xp: ModuleType) -> Values:
+    """`[problem, bs]` against `[problem, cell, user, link]`. An absent link gets zero."""
+    if stations is None:
+        return values[:, None, None]
+    problem = np.arange(len(stations))[:, None, None, None]
+    return xp.where(stations < 0, 0, values[problem, stations.astype(np.int32)])
+
+
+def _bound_within(
+    usual: tuple[float, float], channels: np.ndarray, fields: dict[str, np.ndarray]
+) -> np.ndarray | None:
+    """An upper bound of each peak gain, if all are surely within `usual`."""
+    # By user, since one long sum would wake the threads of BLAS.
+    rows = channels.reshape(len(channels), -1, math.prod(channels.shape[-3:]))
+    total, power, noise = (
+        np.vecdot(rows, rows).real.max(1).astype(float),
+        fields["power"],
+        fields["noise"],
+    )
+    least = total * channels.shape[-1] / rows.shape[2] * power.min(1) / noise.max((1, 2))
+    peak = total * power.max(1) / noise.min((1, 2))
+    return peak if ((usual[0] < least) & (peak < usual[1])).all() else None
+
+
+def _peak_gain(
+    channels: np.ndarray, fields: dict[str, np.ndarray], links: int | None
+) -> np.ndarray:
+    """The host's forecast of what the program will find. `channels` has a subcarrier axis."""
+    snr = _on_links(fields["power"], fields.get("link_stations"), np) / fields["noise"][..., None]
+    gains = np.vecdot(channels, channels).real
+    noise = 1 + fields["csi_error"] * snr if "csi_error" in fields else np.ones(1)
+    if links:
+        mean = gains.mean((1, -1)) * snr / channels.shape[-1]
+        noise = noise + np.sort(mean)[..., :-links].sum(-1, keepdims=True)
+    return judged_gain((gains.max((1, -1)) * snr / noise).max(-1), links is not None, np)
 
 
 def _aligned(shape: tuple[int, ...], kind: np.dtype) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Every build of every kernel that this processor can run, against its fallback and NumPy."""
 
 import contextlib
+import re
 import shutil
 from unittest import mock
 
@@ -13,7 +14,8 @@ from hypothesis import strategies as st
 from jax.test_util import check_grads
 
 from deepfp_jax import linalg
-from deepfp_jax.linalg import factorisations
+from deepfp_jax.algorithms.deepfp_plus import features
+from deepfp_jax.linalg import factorisations, indexed
 from deepfp_jax.linalg.native import library
 from tests.support import normal
 
@@ -130,6 +132,108 @@ def test_inner(m, n, kind, flavour, axis):
         assert_within_rounding(
             found, (a.astype(complex).conj() * b).real.sum(axis), abs(a * b).sum(axis)
         )
+
+
+PICKING = indexed.Picking(("e", "f"), "g", 3)
+INDEXED = [
+    "e f m k, conj(g n k) -> e m f n",
+    "conj(g k n), e f m k -> e f m n",
+    "e m f k, g k n -> e m n",
+    "conj(e f k m), e f k n -> g m n",
+    "e m f n, e m -> g n",
+]
+
+
+def indexed_case(formula, sizes, kind, leading, seed):
+    """Factors, an index with some -1, and the same product by `einsum` with a one-hot array."""
+    lengths = dict(zip("mnke", sizes, strict=True)) | {"f": 2, "g": 3}
+    parts = [x.replace("conj(", "").strip(") ") for x in re.split(",|->", formula)]
+    of_a, of_b, of_c = (x.replace(" ", "") for x in parts)
+    a, b = (
+        matrices(seed + n, "plain", kind, *leading, *map(lengths.get, axes))
+        for n, axes in enumerate((of_a, of_b))
+    )
+    index = np.random.default_rng(seed).integers(-1, 2 + seed % 2, (*leading, sizes[3], 2))
+
+    def einsum(a, b, xp=np):
+        pairs = zip((a, b), formula.split(","), strict=True)
+        factors = (x.conj() if "conj" in part else x for x, part in pairs)
+        picks = (index[..., None] == np.arange(3)).astype(float)
+        return xp.einsum(f"...{of_a},...{of_b},...efg->...{of_c}", *factors, picks)
+
+    return a, b, index, einsum
+
+
+@given(
+    st.sampled_from(INDEXED),
+    st.tuples(SIZES, SIZES, SIZES, SIZES),
+    st.sampled_from([np.complex64, np.complex128, np.float32, np.float64]),
+    st.sampled_from([(), (2,)]),
+    SEEDS,
+)
+def test_indexed_product(formula, sizes, kind, leading, seed):
+    a, b, index, einsum = indexed_case(formula, sizes, kind, leading, seed)
+    wanted = einsum(*(x.astype(np.result_type(kind, float)) for x in (a, b)))
+    for found in on_each_path(lambda *x: indexed.contract(formula, *x, PICKING), a, b, index):
+        assert found.dtype == kind
+        assert_within_rounding(found, wanted, einsum(abs(a), abs(b)), 32)
+
+
+@pytest.mark.parametrize("formula", INDEXED)
+def test_the_derivatives_of_an_indexed_product_are_einsums(formula):
+    a, b, index, einsum = indexed_case(formula, (3, 5, 4, 6), np.complex128, (2,), 1)
+
+    def both_ways(product):
+        x, y = jnp.asarray(a), jnp.asarray(b)
+        c, back = jax.vjp(product, x, y)
+        return back(c**2), jax.jvp(product, (x, y), (x**2, y**2))[1]
+
+    def ours(a, b, index):
+        return jax.vmap(lambda *x: indexed.contract(formula, *x, PICKING))(a, b, index)
+
+    with using(None):
+        wanted = jax.tree.leaves(both_ways(lambda a, b: einsum(a, b, jnp)))
+    for found in on_each_path(lambda x: both_ways(lambda a, b: ours(a, b, x)), index):
+        for each in zip(jax.tree.leaves(found), wanted, strict=True):
+            np.testing.assert_allclose(*each, atol=1e-8)
+
+
+@given(st.integers(1, 6), st.integers(1, 5), SIZES, SIZES, KINDS, st.booleans(), SEEDS)
+def test_gram_of_products(m, k, n, rows, kind, by_column, seed):
+    a, b = (matrices(seed + x, "plain", kind, rows, 3, *y) for x, y in enumerate(((m, k), (k, n))))
+    index = np.random.default_rng(seed).integers(-1, 2, (rows, 3))  # The last group is empty.
+    picks = (np.indices(index.shape)[1] if by_column else index)[..., None] == np.arange(3)
+    wanted, scale = (
+        np.einsum("rcmi,rcmj,rcg->gij", x.conj(), x, picks, optimize=True)
+        for x in (a.astype(complex) @ b, abs(a) @ abs(b))
+    )
+    arrays = (a, b) if by_column else (a, b, index)
+    for found in on_each_path(lambda *x: indexed.gram_of_products(*x, groups=3), *arrays):
+        assert_within_rounding(found, wanted, scale, 32)
+
+
+def test_a_group_that_holds_nearly_every_entry_is_shared_between_threads():
+    index = np.where(np.arange(6000) % 100, 0, np.arange(6000) % 3).reshape(3000, 2)
+    x, picked = normal(0, 3000, 2, 2, 33), normal(1, 3, 5, 33)
+
+    def products(x, picked, index):
+        heard = indexed.contract(INDEXED[0], x, picked, index, PICKING)
+        back = indexed.contract(INDEXED[3], x, x, index, PICKING)
+        return heard, back, indexed.gram_of_products(x[..., :2], x, index, 3)
+
+    fallback, *builds = on_each_path(products, x, picked, index)
+    for found in builds:
+        for ours, wanted in zip(found, fallback, strict=True):
+            assert_within_rounding(ours, wanted, abs(wanted).max(), 1000)
+
+
+def test_the_quick_logarithms_agree_with_numpys():
+    x = np.concatenate([[0], np.logspace(-12, 12, 200)]).astype(np.float32)
+    for values in (x, -x[x < 0.9999]):
+        np.testing.assert_allclose(linalg.log1p(values), np.log1p(values.astype(float)), rtol=2e-5)
+    for values in (x, -x):
+        np.testing.assert_allclose(features.arcsinh(values), np.arcsinh(values), 1e-6, 2e-7)
+    assert jax.grad(features.arcsinh)(0.0) == jax.grad(linalg.log1p)(0.0) == 1
 
 
 @given(st.integers(1, 6), SIZES, KINDS, FLAVOURS, SEEDS)

@@ -275,3 +275,17 @@ def test_bad_input_is_named(settings, arguments, words):
 @pytest.mark.parametrize("name", test_releases.SIONNA)
 def test_every_documented_block_takes_its_arguments(name):
     test_releases.assert_still_offered(name)
+
+
+@pytest.mark.parametrize("power", [0.5, [[0.5, 0.5, 0.5, 0, 0, 0]] * 2], ids=["all", "uneven"])
+def test_links_reaches_the_solver_and_the_rates_are_still_the_receivers(power):
+    h, power = links(), torch.tensor(power).expand(2, 2, 6)
+    few, whole = (DeepFPPrecodedChannel(*layout(), links=n) for n in (1, None))
+    assert_rates_reach_the_receiver(few, few(h, power, no=NO))
+    whole(h, power, no=NO)
+    assert few.solution.wsr.mean() < 0.95 * whole.solution.wsr.mean()
+    link_level = DeepFPPrecoder(*layout(), links=1)
+    g = link_level.channel.precode(h, power, no=NO)
+    torch.testing.assert_close(g, few.precoding_matrix)
+    with pytest.raises(dfp.InputError, match="links is 0"):
+        DeepFPPrecodedChannel(*layout(), links=0)

@@ -4,7 +4,7 @@ import functools
 
 import flax.linen as nn
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from deepfp_jax.algorithms.deepfp_plus.features import Crowding, Observation
 from deepfp_jax.linalg import adjoint_times, matmul
@@ -23,8 +23,8 @@ def pool(seen: Observation, values: Array) -> Array:
 
 
 def first_state(width: int, beams: Array) -> Array:
-    """Zeros `[cell, user, stream, width]`."""
-    return jnp.zeros((*beams.shape[:3], width), beams.real.dtype)
+    """Zeros `[all streams, width]`."""
+    return jnp.zeros((beams[..., 0].size, width), beams.real.dtype)
 
 
 class Dense(nn.Module):
@@ -56,7 +56,7 @@ class Block(nn.Module):
         """`inputs` are `[feature, all streams]`. `nulls` weighs one more exchange in each cell."""
         shape, width = seen.sinr.shape, state.shape[-1]
         activate = functools.partial(nn.leaky_relu, negative_slope=self.leak)
-        local = activate(Dense(width)(state.reshape(-1, width), jnp.concatenate(inputs)))
+        local = activate(Dense(width)(state, jnp.concatenate(inputs)))
         kinds = 4 if nulls is None else 5
         sent = jnp.split(Dense(kinds * _MESSAGE_WIDTH)(local).reshape(*shape, -1), kinds, axis=-1)
         messages = [
@@ -69,5 +69,7 @@ class Block(nn.Module):
             messages.append(nulls.from_neighbours(sent[4]))
         messages = [x.reshape(len(local), -1) for x in jnp.broadcast_arrays(*messages)]
         mixed = activate(Dense(width)(jnp.concatenate([local, *messages], axis=-1)))
+        # If `mixed` were dead by then, XLA would take the tanh in place, and not vectorise it.
+        state, mixed = lax.optimization_barrier((jnp.tanh(mixed), mixed))
         corrections = Dense(self.outputs, nn.initializers.zeros)(mixed)
-        return jnp.tanh(mixed.reshape(state.shape)), corrections.T.reshape(-1, *shape)
+        return state, corrections.T.reshape(-1, *shape)

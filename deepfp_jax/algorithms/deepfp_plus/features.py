@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -69,6 +70,7 @@ class Crowding(NamedTuple):
         return (linalg.matmul(self.lost, by_cell) / (self.total + 0.3)).reshape(messages.shape)
 
 
+@jax.jit  # It is then traced once, and not for each use.
 def arcsinh(x: Array) -> Array:
     """To seven decimals, in a quarter of the time of `jnp.arcsinh`."""
     sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
@@ -76,6 +78,7 @@ def arcsinh(x: Array) -> Array:
     return sign * jnp.log(size + jnp.sqrt(1 + size * size))
 
 
+@jax.jit
 def log_feature(x: Array, low: float = 1e-4, high: float = 1e4) -> Array:
     """A logarithm that levels off, so that extreme inputs look like ones seen in training."""
     return jnp.log((x + low) / (1 + x / high)) / 4

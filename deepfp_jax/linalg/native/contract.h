@@ -79,8 +79,8 @@ class Contract {
     const bool large = plan.depth.size * width_ * Index{sizeof(T)} >= kCacheBytes;
     const Index all_rows = plan.batch.size * plan.rows.Mean(plan.batch.size);
     const bool outgrows_cache =
-        all_rows * plan.depth.size * kParts * Index{sizeof(T)} >= kCacheBytes;
-    if (outgrows_cache && plan.rows.starts != nullptr &&
+        all_rows * plan.depth.size * kParts * Index{sizeof(T)} >= 4 * kCacheBytes;
+    if (outgrows_cache && plan.depth.starts == nullptr &&
         IsEven(plan.depth.a, plan.depth.size, kParts)) {
       fetched_ = plan.depth.size * kParts;
     }
@@ -103,6 +103,10 @@ class Contract {
 
   void operator()(Index begin, Index end, T* scratch) const {
     const Index panels = Panels();
+    const bool is_ragged = plan_.rows.starts != nullptr || plan_.depth.starts != nullptr;
+    if (panels == 1 && plan_.rows.size <= kTileRows && !(packs_ || plan_.hermitian || is_ragged)) {
+      return OneTileEach(begin, end);
+    }
     for (Index matrix = begin / panels; matrix * panels < end; ++matrix) {
       const Index first = std::max<Index>(begin - matrix * panels, 0);
       const Index last = std::min(end - matrix * panels, panels);
@@ -127,26 +131,44 @@ class Contract {
   [[nodiscard]] Index Panels() const { return DivideUp(width_, kTileWidth<T>); }
   [[nodiscard]] Index PanelWidth() const { return std::min(Padded<T>(width_), kTileWidth<T>); }
 
+  // For such small matrices, setting up a panel would take longer than their product.
+  void OneTileEach(Index begin, Index end) const {
+    Tile<T> tile = TileOf(0, plan_.rows, plan_.depth, 0);
+    for (Index matrix = begin; matrix < end; ++matrix) {
+      tile.a = a_ + plan_.batch.a[matrix];
+      tile.b = b_ + plan_.batch.b[matrix];
+      tile.c = c_ + plan_.batch.c[matrix];
+      Multiply<T, kComplex>(tile, plan_.rows.size);
+    }
+  }
+
+  [[nodiscard]] Tile<T> TileOf(Index matrix, const Offsets& rows, const Offsets& depth,
+                               Index first) const {
+    return {a_ + plan_.batch.a[matrix],
+            rows.a,
+            depth.a,
+            b_ + plan_.batch.b[matrix] + first,
+            depth.b,
+            c_ + plan_.batch.c[matrix] + first,
+            rows.c,
+            depth.size,
+            std::min(width_ - first, kTileWidth<T>),
+            static_cast<T>(plan_.conjugate_a ? -1 : 1),
+            static_cast<T>(plan_.conjugate_b ? -1 : 1),
+            false};
+  }
+
   void Panel(Index matrix, Index first, T* scratch) const {
     const Index width = std::min(width_ - first, kTileWidth<T>);
     const Offsets own_rows = plan_.rows.Of(matrix);
     const Offsets depth = plan_.depth.Of(matrix);
     const Index rows = plan_.hermitian ? (first + width) / kParts : own_rows.size;
-    const T* b = b_ + plan_.batch.b[matrix];
-    T* c = c_ + plan_.batch.c[matrix];
-    if (packs_) Pack(b, depth, first, width, scratch);
-    Tile<T> tile{a_ + plan_.batch.a[matrix],
-                 own_rows.a,
-                 depth.a,
-                 packs_ ? scratch : b + first,
-                 packs_ ? packed_depth_.data() : depth.b,
-                 c + first,
-                 own_rows.c,
-                 depth.size,
-                 width,
-                 static_cast<T>(plan_.conjugate_a ? -1 : 1),
-                 static_cast<T>(plan_.conjugate_b ? -1 : 1),
-                 false};
+    Tile<T> tile = TileOf(matrix, own_rows, depth, first);
+    if (packs_) {
+      Pack(b_ + plan_.batch.b[matrix], depth, first, width, scratch);
+      tile.b = scratch;
+      tile.b_depth = packed_depth_.data();
+    }
     for (Index row = 0; row < rows; row += kTileRows) {
       // Each vector that lies wholly under the diagonal is left out.
       while (plan_.hermitian && row * kParts >= first + width - tile.width + kLanes<T>) {
@@ -162,7 +184,7 @@ class Contract {
       tile.a_rows += kTileRows;
       tile.c_rows += kTileRows;
     }
-    if (plan_.hermitian) Mirror(c, first / kParts, rows);
+    if (plan_.hermitian) Mirror(c_ + plan_.batch.c[matrix], first / kParts, rows);
   }
 
   void Pack(const T* b, const Offsets& depth, Index first, Index width, T* to) const {

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jax.stages import Lowered, Wrapped
 
 from deepfp_jax.linalg.native import library
-from deepfp_jax.system import program_store, watching
+from deepfp_jax.system import machine, program_store, watching
 
 # They halve the time to compile, and cost the programs a few percent at most.
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
@@ -140,7 +140,9 @@ def tuning_for(function: object, entries: int, devices: int) -> dict[str, Any]:
 def _compile(lowered: Lowered, tuning: dict[str, Any]) -> jax.stages.Compiled:
     """Options come and go with XLA's versions, and the user's own flags come first."""
     flags = os.environ.get("XLA_FLAGS", "")
-    options = {name: x for name, x in (_QUICK | _LEAN | tuning).items() if name not in flags}
+    parts = {"xla_cpu_parallel_codegen_split_count": machine.core_count()}  # Each has a fixed cost.
+    options: dict[str, Any] = _QUICK | _LEAN | parts | tuning
+    options = {name: x for name, x in options.items() if name not in flags}
     while True:
         try:
             return lowered.compile(options)

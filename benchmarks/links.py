@@ -58,7 +58,7 @@ def growth(rounds: int) -> dict[str, Any]:
     """The default on one city. Its memory is the compiler's own figure, with the arguments."""
     cities = {"64": city(64), "640": city(640), "640 with a hub": city(640, has_hub=True)}
     solve = partial(dfp.solve, precision="double")  # Else the sizes could differ in precision.
-    times = race({name: partial(solve, x) for name, x in cities.items()}, max(rounds // 2, 1))
+    times = race({name: partial(solve, x) for name, x in cities.items()}, rounds)
     with jax.enable_x64():
         plans: dict[str, Any] = {
             name: jax.jit(solve).lower(x).compile().memory_analysis() for name, x in cities.items()

@@ -44,7 +44,7 @@ def _shares(problem: dfp.Problem, method: str, calls: int) -> dict[str, float]:
     totals: dict[str, float] = collections.defaultdict(float, host=host)
     for name, each in durations.items():
         kind = name.split(".")[0].removeprefix("deepfp_") if name.startswith("deepfp_") else "xla"
-        if kind == "contract":
+        if kind in ("contract", "gram"):
             kind = "large products" if sum(each) / len(each) > _LARGE else "small products"
         totals[kind] += sum(each)
     percent = {kind: round(100 * value / sum(totals.values()), 1) for kind, value in totals.items()}

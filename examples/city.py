@@ -40,7 +40,7 @@ rates = {
     "Multicell RZF": dfp.solve(problem, "rzf-multicell").rates,  # [user]
     "Proportional fairness": dfp.solve(problem, objective="proportional-fair").rates,
 }
-figure, panels = plt.subplots(1, 2, figsize=(9.6, 4.6), sharey=True, layout="constrained")
+figure, panels = plt.subplots(1, 2, figsize=(9.6, 4.8), sharey=True, layout="constrained")
 for axes, (name, found) in zip(panels, rates.items(), strict=True):
     fifth, median = np.percentile(found, [5, 50])
     print(f"{name}: 5th percentile {fifth:.2f}, median {median:.2f} bit/s/Hz")

@@ -24,7 +24,8 @@ def strongest_links(network: Network, count: int) -> Network:
         gains += subbands.mean(network.csi_error, network.shares)
     is_kept = (jnp.where(stations < 0, -1, places)[..., None] == jnp.arange(gains.shape[-1])).any(2)
     noise = 1 + jnp.where(is_kept | ~sends, 0, gains).sum(-1, keepdims=True)
-    scales = subbands.repeated(jnp.where(stations < 0, 0, lax.rsqrt(noise)), network.shares)
+    scales = jnp.where(stations < 0, 0, lax.rsqrt(noise)) + 0 * noise  # Overflow must show as NaN.
+    scales = subbands.repeated(scales, network.shares)
 
     cell, receiver, _ = jnp.indices(scales.shape, sparse=True)
     kept = (cell, receiver, links.per_receiver(places, receivers))

@@ -285,7 +285,11 @@ class Plan:
         kept, iterations, converged, broken, trace, infeasible = outcome
         if prunes := self.method.selects and self.iterations:
             kept = stepping.without_idle_streams(network, goal, kept)
-        kept = stepping.on_all_links(network, kept)
+        else:
+            kept = stepping.on_all_links(network, kept)
+        if network.whole is not None:  # A dropped link may overflow too.
+            broken |= (overflows := ~jnp.isfinite(kept.wsr))
+            kept = jax.tree.map(lambda x: jnp.where(overflows, 0, x), kept)
         if prunes and trace is not None:
             rises = goal.is_plain and network.whole is None
             earlier = jnp.minimum(trace, kept.wsr) if rises else trace

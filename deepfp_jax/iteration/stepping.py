@@ -105,12 +105,16 @@ def first_state(network: Network, goal: Goal, beams: Beams) -> State:
 
 
 def without_idle_streams(network: Network, goal: Goal, kept: Kept) -> Kept:
-    """The answer with exact zeros for the streams that carry next to nothing."""
+    """The answer with exact zeros for the streams that carry next to nothing, on all links."""
     idle = active_streams.idle(network, kept.sinr, goal.owed)
     idle &= (kept.beams != 0).any(-1)
 
+    beams = jnp.where(idle[..., None], 0, kept.beams)
+    if network.whole is not None:  # It is scored on all links in any case.
+        return on_all_links(network, kept._replace(beams=beams))
+
     def pruned() -> Kept:
-        new = _answer(network, updates.receive(network, jnp.where(idle[..., None], 0, kept.beams)))
+        new = _answer(network, updates.receive(network, beams))
         return either(idle.any() & jnp.isfinite(new.wsr), new, kept)
 
     return lax.cond(vmap_cond.anywhere(idle.any()), pruned, lambda: kept)

@@ -56,10 +56,12 @@ def _product(formula: Formula, picking: Picking, a: Array, b: Array, index: Arra
         a, b = b, a
         formula = Formula(formula.b, formula.a, formula.c, formula.conjugate_b, formula.conjugate_a)
     summed = () if picking.picked in formula.c else _without(picking.entries, formula.c)
-    formula = formula._replace(c=summed + formula.c)
+    formula = formula._replace(c=formula.c[:-1] + summed + formula.c[-1:])
     found = _kernel(a, b, index, formula=formula, picking=picking)[0]
-    leading = found.ndim - len(formula.c)
-    return found.sum(range(leading, leading + len(summed))) if summed else found
+    if not summed:
+        return found
+    terms = found.reshape(*found.shape[: -len(summed) - 1], -1, found.shape[-1])
+    return contraction.contract("k, k n -> n", jnp.ones(terms.shape[-2], terms.dtype), terms)
 
 
 def _without(names: Names, others: Names) -> Names:

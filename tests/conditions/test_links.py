@@ -193,6 +193,15 @@ def test_the_own_link_is_kept_however_weak_and_a_silent_station_is_no_noise():
     np.testing.assert_allclose(found.rates[:2], wanted.rates, rtol=1e-4)
 
 
+@pytest.mark.parametrize("bad", [np.nan, 1e30])
+def test_a_bad_number_on_a_dropped_link_is_a_breakdown_of_its_own_problem(bad):
+    h = channels(batch=(2,), cells=3).astype(np.complex64)
+    h[0, 0, 0, 1, 0, 0] = bad
+    found = jax.jit(lambda h: dfp.solve(dfp.Problem(h, 1.0, 1.0), "rzf-multicell", links=1))(h)
+    assert found.status.tolist() == [dfp.Status.BREAKDOWN, dfp.Status.OK]
+    assert all(np.isfinite(x).all() for x in found[:3])
+
+
 def test_links_thins_a_list_too():
     sparse, dense = both(listed())
     assert_same(*(dfp.solve(x, "rzf-multicell", links=2, **EXACT) for x in (sparse, dense)))

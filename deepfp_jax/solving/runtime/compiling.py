@@ -28,6 +28,8 @@ _UNSPLIT_UP_TO = 5 * 2**16  # channel entries
 # On tiny matrices, a call to XLA's library costs more than XLA's own loop. Layers gain by it.
 _OWN_LOOPS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _OWN_LOOPS_UP_TO = 2**8
+# Whoever drops links solves slot after slot, and gains about 6% for a longer first call.
+_THOROUGH = {"xla_cpu_use_fusion_emitters": True}
 _CALLS_LAPACK, _CALLS_NO_LAPACK = b"L", b"-"
 
 
@@ -134,7 +136,8 @@ def tuning_for(function: object, entries: int, devices: int) -> dict[str, Any]:
     """XLA's options for this function of problems with so many channel entries."""
     splits = devices == 1 and entries > _UNSPLIT_UP_TO
     is_tiny = entries <= _OWN_LOOPS_UP_TO and getattr(function, "architecture", True) is None
-    return ({} if splits else _UNSPLIT) | (_OWN_LOOPS if is_tiny else {})
+    thorough = _THOROUGH if getattr(function, "links", None) else {}
+    return ({} if splits else _UNSPLIT) | (_OWN_LOOPS if is_tiny else {}) | thorough
 
 
 def _compile(lowered: Lowered, tuning: dict[str, Any]) -> jax.stages.Compiled:

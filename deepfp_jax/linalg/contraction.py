@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -85,7 +86,13 @@ def product(formula: Formula, a: Array, b: Array) -> Array:
     extra = a.ndim - len(formula.a) - (b.ndim - len(formula.b))
     if extra:
         a, b = lax.expand_dims(a, range(-extra)), lax.expand_dims(b, range(extra))
+    if all(n == 1 or (name in formula.a and name in formula.c) for name, n in _named(formula.b, b)):
+        return _fallback(a, b, formula)[0]  # It is entry by entry, which XLA fuses.
     return _kernel(a, b, formula=formula)[0]
+
+
+def _named(names: Names, x: Array) -> Iterator[tuple[str, int]]:
+    return zip(names, x.shape[x.ndim - len(names) :], strict=True)
 
 
 def _lengths(formula: Formula, a: Any, b: Any) -> list[dict[str, int]]:

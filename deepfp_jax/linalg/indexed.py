@@ -47,7 +47,8 @@ def gram_of_products(a: Array, b: Array, index: Array | None = None, groups: int
         index = jax.lax.broadcasted_iota(jnp.int32, b.shape[:2], 1)
         groups = b.shape[1]
     a = jnp.broadcast_to(a.astype(kind), b.shape[:2] + a.shape[2:])
-    return _gram(a, b.astype(kind), index.astype(jnp.int32), groups=groups, by_column=by_column)[0]
+    gram = _gram if b.shape[-1] > 1 else _gram_fallback  # A tile for each number would be slower.
+    return gram(a, b.astype(kind), index.astype(jnp.int32), groups=groups, by_column=by_column)[0]
 
 
 def _product(formula: Formula, picking: Picking, a: Array, b: Array, index: Array) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
+from deepfp_jax.algorithms import models
 from deepfp_jax.inputs.arrays import is_traced
 from deepfp_jax.iteration.driver import Plan
 from deepfp_jax.iteration.instance import Shared
@@ -41,7 +42,8 @@ def solve(
     first: int | None,
 ) -> Solution:
     """With `first`, this host solves by itself the part of a larger batch that begins there."""
-    if is_traced(problem, given, shared, _probe.bind()):
+    params = None if models.is_shipped(shared.params) else shared.params  # They have many leaves.
+    if is_traced(problem, given, params, shared.key, shared.tol, _probe.bind()):
         solution = _traced(plan, scaling_back.solution, precision, problem, given, shared)
         return solution if trace else solution._replace(trace=None)
     users = padding.users_for(problem, plan.streams, plan.method)

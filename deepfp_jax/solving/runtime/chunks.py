@@ -81,12 +81,12 @@ class Work:
         indices = itertools.chain([first], indices)
         mesh, size, in_flight = self._layout(first)
         pending: collections.deque[tuple[np.ndarray, Callable]] = collections.deque()
-        shared, program = self._shared_on(mesh), None
+        shared, program, jit_places = self._shared_on(mesh), None, self._jit_places(mesh)
         with contextlib.ExitStack() as stack:
             while len(chunk := np.array(list(itertools.islice(indices, size)))) or pending:
                 if len(chunk):
                     loaded = self.load(chunk if len(chunk) == size else np.resize(chunk, size))
-                    if not self._jit_places(mesh):
+                    if not jit_places:
                         loaded = placing.place_instances(loaded, mesh)
                     start = operator.methodcaller("start", shared, loaded)
                     if program is None:

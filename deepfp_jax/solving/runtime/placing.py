@@ -53,8 +53,15 @@ def place_shared(shared: Shared, mesh: Mesh) -> Shared:
         params = _shipped[id(params), mesh]
     elif params is not None:
         params = place(params, mesh, sharded=False)
-    put = _putter(mesh, sharded=False)
-    return Shared._make([params, *(None if x is None else put(np.asarray(x)) for x in rest)])
+    small = (None if x is None else np.asarray(x) for x in rest)
+    placed = (x if x is None else _constant(x.tobytes(), x.dtype, x.shape, mesh) for x in small)
+    return Shared._make([params, *placed])
+
+
+@functools.lru_cache(maxsize=16)
+def _constant(content: bytes, kind: np.dtype, shape: tuple[int, ...], mesh: Mesh) -> Array:
+    """A key or a tolerance, which seldom changes from call to call."""
+    return _putter(mesh, sharded=False)(np.frombuffer(content, kind).reshape(shape))
 
 
 @functools.lru_cache(maxsize=16)

@@ -43,6 +43,7 @@ nav:
       - docs/conditions.md
       - docs/rate-targets.md
       - docs/joint-transmission.md
+      - docs/large-networks.md
       - docs/training.md
   - Results:
       - docs/how-to-choose.md

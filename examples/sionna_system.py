@@ -31,6 +31,7 @@ parser.add_argument("--users", type=int, default=6, help="per sector")
 parser.add_argument("--columns", type=int, default=8, help="of the panel, 4 antennas each")
 parser.add_argument("--pilot-db", type=float, default=0.0, help="pilot over downlink power")
 parser.add_argument("--all-streams", action="store_true", help="leave StreamSelector out")
+parser.add_argument("--links", type=int, help="per user, for the block; all by default")
 parser.add_argument("--plot", default="sionna-system.png")
 flags = parser.parse_args()
 if min(flags.drops - 1, flags.slots, flags.users, flags.columns) < 1:
@@ -97,7 +98,7 @@ def draw(seed: int) -> dict[str, list[Channel]]:
 
 
 def deepfp(subband: int) -> Precoder:
-    block = DeepFPPrecodedChannel(grid, streams, subband=subband)
+    block = DeepFPPrecodedChannel(grid, streams, subband=subband, links=flags.links)
 
     def precode(now: Channel, weights: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         power, weights = POWER / streams.num_streams_per_tx, weights**FAIRNESS

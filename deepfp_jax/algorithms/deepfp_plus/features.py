@@ -114,7 +114,8 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
         added = estimates.noise(network.csi_error, point.beams, links=network.links)
         heard_error = noise * mean(added)[..., None]
         harm_error = updates.shifted(network, point, 0 * eta)[:, None, None] * power
-    heard_inside, heard_outside = linalg.inner(*jnp.broadcast_arrays(sides, by_link), -1)
+    sides, by_link = jnp.broadcast_arrays(sides, by_link)
+    heard_inside, heard_outside = linalg.inner(sides, by_link, -1)
     formula = "side cell receiver stream link, cell receiver stream link own -> bs side own"
     harm = links.contract(network.links, formula, sides * weight[..., None], coupling)
     harm_inside, harm_outside = (harm[:, side].reshape(shape) for side in (0, 1))

@@ -176,7 +176,7 @@ class Contract {
         tile.c += kLanes<T>;
         tile.width -= kLanes<T>;
       }
-      const Index fetched_rows = fetched_ > 0 ? std::min<Index>(rows - row, 2 * kTileRows) : 0;
+      const Index fetched_rows = fetched_ > 0 ? std::min(rows - row, Index{2} * kTileRows) : 0;
       for (Index next = kTileRows; next < fetched_rows; ++next) {
         Prefetch(tile.a + tile.a_rows[next], fetched_);
       }

@@ -41,7 +41,7 @@ def solved(
     targets = [np.asarray(field) for field in out if field is not None]
 
     def run(indices: Iterable[int], double: bool) -> None:
-        squares = plan.method.stream_squares if plan.iterations and not plan.links else 0
+        squares = plan.method.stream_squares if plan.iterations else 0
         _run(plan, shared, batch, double, plan.streams, indices, targets, squares, local)
 
     def singles() -> Iterator[int]:

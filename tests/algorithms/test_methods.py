@@ -166,7 +166,8 @@ def under(names, h, power=1.0, noise=1.0, weights=1.0, values=CONDITIONS):
 
 def serving(method):
     """The conditions that it serves. A method with none must refuse them all."""
-    return registry.lookup(method).serves
+    serves = registry.lookup(method).serves
+    return [name for name in serves if name != conditions.LINKS]  # `test_links.py` covers that.
 
 
 @pytest.mark.parametrize("condition", conditions.ALL)

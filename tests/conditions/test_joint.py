@@ -132,8 +132,10 @@ def test_so_does_the_search_over_shared_stations(method):
     mask = np.repeat(np.eye(2, dtype=bool), 2, 0)
     flat = dfp.Problem.from_users(h.reshape(4, 2, 1, 4), [9.0, 4.0], 1.0, served_by=mask)
     assert flat.is_joint
-    plain = dfp.solve(dfp.Problem(h, [9.0, 4.0], 1.0), method)
-    np.testing.assert_allclose(dfp.solve(flat, method).rates, plain.rates.ravel(), rtol=1e-3)
+    # In single precision the search stalls where the sum rate is flat to rounding.
+    plain = dfp.solve(dfp.Problem(h, [9.0, 4.0], 1.0), method, precision="double")
+    found = dfp.solve(flat, method, precision="double")
+    np.testing.assert_allclose(found.rates, plain.rates.ravel(), rtol=1e-6, atol=1e-9)
 
 
 def test_centralised_rzf_of_all_stations_is_the_textbook_precoder():

@@ -1,6 +1,7 @@
 """Every build of every kernel that this processor can run, against its fallback and NumPy."""
 
 import contextlib
+import functools
 import re
 import shutil
 from unittest import mock
@@ -35,13 +36,13 @@ def using(build):
         yield
 
 
-def on_each_path(function, *arrays):
-    """The fallback's results, and then each build's."""
+def on_each_path(function, *arrays, is_entrywise=False):
+    """The fallback's results, and then each build's. A product entry by entry is left to XLA."""
     found = []
     for build in (None, *BUILDS):
         with using(build):
             lowered = jax.jit(lambda *arrays: function(*arrays)).lower(*arrays)
-            assert ("custom_call @deepfp_" in lowered.as_text()) == bool(build)
+            assert ("custom_call @deepfp_" in lowered.as_text()) == bool(build and not is_entrywise)
             found.append(jax.tree.map(np.asarray, lowered.compile()(*arrays)))
     return found
 
@@ -106,7 +107,10 @@ def test_contract(formula, sizes, kind, leading, flavour, seed):
         for x, conj in zip((a, b), conjugated, strict=True)
     ]
     wanted, scale = (np.einsum(FORMULAS[formula], *each) for each in (exact, map(abs, exact)))
-    for found in on_each_path(lambda a, b: linalg.contract(formula, a, b), a, b):
+    kept = set(names[0]) & set(FORMULAS[formula].split("->")[1])
+    is_entrywise = all(lengths[x] == 1 or x in kept for x in names[1])
+    product = functools.partial(linalg.contract, formula)
+    for found in on_each_path(product, a, b, is_entrywise=is_entrywise):
         assert found.dtype == kind
         assert_within_rounding(found, wanted, scale)
 
@@ -114,7 +118,9 @@ def test_contract(formula, sizes, kind, leading, flavour, seed):
 @given(SIZES, SIZES, KINDS, FLAVOURS, SEEDS)
 def test_grams_are_hermitian_products(m, n, kind, flavour, seed):
     x = matrices(seed, flavour, kind, 2, m, n)
-    for results in on_each_path(lambda x: (linalg.gram(x), linalg.row_gram(x)), x):
+    for results in on_each_path(
+        lambda x: (linalg.gram(x), linalg.row_gram(x)), x, is_entrywise=m == n == 1
+    ):
         for found, y in zip(results, (x.astype(complex), adjoint(x).astype(complex)), strict=True):
             assert_within_rounding(found, adjoint(y) @ y, abs(y).mT @ abs(y))
 
@@ -208,7 +214,8 @@ def test_gram_of_products(m, k, n, rows, kind, by_column, seed):
         for x in (a.astype(complex) @ b, abs(a) @ abs(b))
     )
     arrays = (a, b) if by_column else (a, b, index)
-    for found in on_each_path(lambda *x: indexed.gram_of_products(*x, groups=3), *arrays):
+    gram = functools.partial(indexed.gram_of_products, groups=3)
+    for found in on_each_path(gram, *arrays, is_entrywise=by_column and m * k * n * rows == 1):
         assert_within_rounding(found, wanted, scale, 32)
 
 

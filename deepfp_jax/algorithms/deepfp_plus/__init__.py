@@ -56,7 +56,6 @@ METHOD = Method(
     fallback=starts.rzf_if_different,
     keeps_best=True,
     pads=True,
-    stream_squares=2.5,
     serves=(
         *conditions.ALL,
         conditions.JOINT,

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from deepfp_jax import linalg
@@ -218,11 +217,11 @@ def crowding(seen: Observation, hat: Array, leverage: Array) -> Crowding:
     """
     shape = cells, users, streams = leverage.shape
     error = (jnp.maximum(1 - leverage, 0) + _RESIDUAL_FLOOR).reshape(cells, -1)
-    user = np.arange(users * streams) // streams
+    user = jnp.arange(users * streams) // streams
     both = linalg.matmul(error[..., None], error[:, None]).reshape(cells, -1)
-    overlap = energy(hat.reshape(cells, -1, 1), -1) / both  # flat, so that XLA vectorises it
-    most = np.where(user[:, None] == user, 0, 1 - 1e-4).ravel().astype(error.dtype)
-    lost = -log1p(-jnp.minimum(overlap, most)).reshape(hat.shape)
+    others = jnp.where(user[:, None] == user, 0, hat).reshape(cells, -1, 1)
+    overlap = energy(others, -1) / both  # flat, so that XLA vectorises the logarithm
+    lost = -log1p(-jnp.minimum(overlap, 1 - 1e-4)).reshape(hat.shape)
     factors = jnp.stack([jnp.ones_like(error), seen.weight.reshape(cells, -1)], 1)
     total, relief = linalg.matmul(factors, lost).swapaxes(0, 1)  # `lost` is symmetric.
     relief = relief.reshape(shape) + seen.power_worth

@@ -24,7 +24,6 @@ METHOD = Method(
     keeps_best=True,
     pads=True,
     serves=(conditions.LINKS,),
-    stream_squares=2.5,
     learned=Learned(
         deferred("deepfp_plus.v1_layer", "Layer"),
         memory=deferred("deepfp_plus.v1_layer", "memory"),

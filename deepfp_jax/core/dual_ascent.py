@@ -144,7 +144,7 @@ def _solver(network: Network, point: Point) -> Callable[[Array], Beams]:
         return lambda diagonal: updates.rows_to_lambda(
             network, point, priced_rows(factor, per_antenna(network, diagonal))
         )
-    matrix = factor.matrix if isinstance(factor, Gram) else linalg.gram(factor)
+    matrix = updates.gram_of(factor)
     target = updates.rows_to_lambda(network, point, updates.own_rows(factor))
     rows = target.reshape(len(target), -1, target.shape[-1])
     return lambda diagonal: factorisations.divide_by_shifted(

@@ -265,6 +265,11 @@ def own_rows(factor: Inexact[Array, "cell all_streams *n"] | Gram) -> Inexact[Ar
     return factor.reshape(cells, cells, -1, *factor.shape[2:])[cell, cell]
 
 
+def gram_of(factor: Factor | Gram) -> Complex[Array, "cell tx tx"]:
+    """Each station's B^H B."""
+    return factor.matrix if isinstance(factor, Gram) else linalg.gram(factor)
+
+
 def l_load(network: Network, point: Point) -> Float[Array, "bs"] | None:
     """The c of L = B^H B + c I, or None without `csi_error`."""
     return estimates.load(network.csi_error, network.weights, point.combiners, network.links)
@@ -291,8 +296,7 @@ def update_lambda(network: Network, point: Point) -> Beams:
 
 def update_l(network: Network, point: Point) -> Complex[Array, "cell tx tx"]:
     """The matrix of the beamformer update, (12): L = sum w H^H Y (I + Gamma) Y^H H."""
-    factor = compact_l_factor(network, point)
-    matrix = factor.matrix if isinstance(factor, Gram) else linalg.gram(factor)
+    matrix = gram_of(compact_l_factor(network, point))
     load = shifted(network, point, jnp.zeros(len(matrix), matrix.real.dtype))
     return matrix + load[:, None, None] * jnp.eye(matrix.shape[-1], dtype=load.dtype)
 

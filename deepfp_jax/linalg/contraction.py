@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -176,11 +176,17 @@ def _fallback(a: Array, b: Array, formula: Formula) -> list[Array]:
     return [c.reshape([of_c[name] for name in found]).transpose([found.index(n) for n in of_c])]
 
 
-def _jvp(primals: tuple, tangents: list, formula: Formula) -> list[Array]:
-    """The product rule. Neither term is Hermitian by itself."""
-    (a, b), (da, db), formula = primals, tangents, formula._replace(hermitian=False)
-    terms = [product(formula, x, y) for x, y in ((da, b), (a, db)) if not (x is None or y is None)]
+def product_rule(multiply: Callable, factors: tuple, tangents: list) -> list[Array]:
+    """The tangent of `multiply(a, b)`. A tangent of None is zero."""
+    (a, b), (da, db) = factors, tangents
+    terms = [multiply(x, y) for x, y in ((da, b), (a, db)) if not (x is None or y is None)]
     return [sum(terms[1:], terms[0])]
+
+
+def _jvp(primals: tuple, tangents: list, formula: Formula) -> list[Array]:
+    """Neither term is Hermitian by itself."""
+    multiply = functools.partial(product, formula._replace(hermitian=False))
+    return product_rule(multiply, primals, tangents)
 
 
 def _transpose(cotangents: list, factors: list, linear: int, formula: Formula) -> Array:

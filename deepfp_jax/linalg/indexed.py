@@ -125,10 +125,8 @@ def _fallback(a: Array, b: Array, index: Array, formula: Formula, picking: Picki
 
 
 def _jvp(primals: tuple, tangents: list, formula: Formula, picking: Picking) -> list[Array]:
-    (a, b, index), (da, db, _) = primals, tangents
-    pairs = [(x, y) for x, y in ((da, b), (a, db)) if not (x is None or y is None)]
-    terms = [_product(formula, picking, x, y, index) for x, y in pairs]
-    return [sum(terms[1:], terms[0])]
+    multiply = functools.partial(_product, formula, picking, index=primals[2])
+    return contraction.product_rule(multiply, primals[:2], tangents[:2])
 
 
 def _transpose(

@@ -62,7 +62,7 @@ def inverse_sqrt(x: Array) -> Array:
 
 @jax.jit
 def log1p(x: Array) -> Array:
-    """log(1 + x) to five digits or more, in under half the time of `jnp.log1p`."""
+    """log(1 + x) to about five digits, which is faster than `jnp.log1p`."""
     series = x * (1 - x * (1 / 2 - x * (1 / 3 - x / 4)))
     return jnp.where(abs(x) < 0.01, series, jnp.log(1 + x))
 

@@ -71,7 +71,7 @@ class Crowding(NamedTuple):
 
 @jax.jit  # It is then traced once, and not for each use.
 def arcsinh(x: Array) -> Array:
-    """To seven decimals, in a quarter of the time of `jnp.arcsinh`."""
+    """To about six decimals, with a single logarithm, which is quick."""
     sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
     size = jnp.minimum(sign * x, 1e18)
     return sign * jnp.log(size + jnp.sqrt(1 + size * size))

@@ -1,6 +1,7 @@
 // The kernels as XLA calls them. setup.py builds this file once for each instruction set.
 
 #include <new>
+#include <utility>
 #include <vector>
 
 #include "contract.h"
@@ -128,31 +129,27 @@ ffi::Error RunInner(ffi::ThreadPool pool, bool may_share, In a, In b, Out out) {
 
 auto Bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attr<bool>("may_share"); }
 
+// What both products take after their arguments.
+template <typename Binding>
+auto AsProduct(Binding binding) {
+  return std::move(binding)
+      .template Ret<In>()
+      .template Attr<ffi::Span<const Index>>("axes")
+      .template Attr<bool>("conjugate_a")
+      .template Attr<bool>("conjugate_b");
+}
+
 }  // namespace
 
 #pragma GCC visibility push(default)
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_contract, RunContract,
-                              Bind()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Ret<In>()
-                                  .Attr<ffi::Span<const Index>>("axes")
-                                  .Attr<bool>("conjugate_a")
-                                  .Attr<bool>("conjugate_b")
-                                  .Attr<bool>("hermitian"));
+                              AsProduct(Bind().Arg<In>().Arg<In>()).Attr<bool>("hermitian"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_divide, RunDivide,
                               Bind().Arg<In>().Arg<In>().Arg<In>().Ret<In>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_gram, RunGram, Bind().Arg<In>().Arg<In>().Arg<In>().Ret<In>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_indexed, RunIndexed,
-                              Bind()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Arg<In>()
-                                  .Ret<In>()
-                                  .Attr<ffi::Span<const Index>>("axes")
-                                  .Attr<bool>("conjugate_a")
-                                  .Attr<bool>("conjugate_b")
+                              AsProduct(Bind().Arg<In>().Arg<In>().Arg<In>())
                                   .Attr<bool>("picks_c")
                                   .Attr<Index>("count")
                                   .Attr<Index>("matrices"));

@@ -58,5 +58,5 @@ def test_without_the_extra_the_import_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "sionna", None)
     monkeypatch.setitem(sys.modules, "sionna.phy", None)
     monkeypatch.delitem(sys.modules, "deepfp_jax.sionna", raising=False)
-    with pytest.raises(ImportError, match=r"pip install.*\[sionna\]"):
+    with pytest.raises(ImportError, match=r"needs Sionna 2.2.*pip install"):
         importlib.import_module("deepfp_jax.sionna")

@@ -17,6 +17,6 @@ METHOD = Method(
     step=None,
     start="rzf-multicell",
     single_max_gain=3e4,
-    serves=(*conditions.OF_PROBLEM, conditions.MAX_STREAMS, conditions.LINKS),
+    serves=(*conditions.OF_PROBLEM, conditions.MAX_STREAMS, conditions.LINKS, "ranks"),
     pads=True,
 )

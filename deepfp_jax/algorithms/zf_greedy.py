@@ -24,6 +24,6 @@ METHOD = Method(
     step=None,
     start="zf-greedy",
     single_max_gain=3e4,
-    serves=(*conditions.OF_PROBLEM, conditions.JOINT, conditions.MAX_STREAMS),
+    serves=(*conditions.OF_PROBLEM, conditions.JOINT, conditions.MAX_STREAMS, "ranks"),
     pads=True,
 )

@@ -102,7 +102,7 @@ FIELDS = {
         of_goal=True,
         version=4,
     ),
-    # The most streams of each user. The Sionna blocks set it, for a method that selects streams.
+    # The most streams of each user. The Sionna blocks set it, for a method that serves it.
     "ranks": Field("cell user", of_goal=True),
     # What a station's whole budget adds to the total power. `solve` sets it for "min-power".
     "power_cost": Field("bs", scale=_per_largest_station, of_goal=True),

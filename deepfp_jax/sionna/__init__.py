@@ -1,16 +1,11 @@
-"""Blocks for Sionna 2. This package alone imports PyTorch."""
+"""Blocks for Sionna 2.2 and later."""
 
-try:
-    import sionna.phy  # noqa: F401
-    import torch  # noqa: F401
-except ImportError as error:
-    raise ImportError(
-        f"deepfp_jax.sionna needs Sionna 2 and PyTorch ({error}); install the extra "
-        "with `pip install '.[sionna]'` in a checkout, or `pip install 'sionna-no-rt>=2.2'`"
-    ) from None
+from deepfp_jax.sionna.installation import require_sionna
 
-from deepfp_jax.sionna.blocks import DeepFPPrecodedChannel, DeepFPPrecoder
-from deepfp_jax.sionna.selection import StreamSelector
-from deepfp_jax.sionna.sinr import LMMSESINR
+require_sionna()
+
+from deepfp_jax.sionna.blocks import DeepFPPrecodedChannel, DeepFPPrecoder  # noqa: E402
+from deepfp_jax.sionna.selection import StreamSelector  # noqa: E402
+from deepfp_jax.sionna.sinr import LMMSESINR  # noqa: E402
 
 __all__ = ["LMMSESINR", "DeepFPPrecodedChannel", "DeepFPPrecoder", "StreamSelector"]

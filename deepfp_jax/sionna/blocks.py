@@ -15,7 +15,8 @@ from deepfp_jax.errors import InputError, require_choice, require_count, warn
 from deepfp_jax.inputs.arrays import as_array, require_finite
 from deepfp_jax.sionna.precoding import solve_slot
 from deepfp_jax.sionna.slot import KEYWORDS, Grid, Slot
-from deepfp_jax.solution import Solution
+from deepfp_jax.sionna.wideband import solve_wideband
+from deepfp_jax.solution import Solution, Status
 from deepfp_jax.solving.planning import ModelLike
 
 
@@ -24,8 +25,9 @@ class DeepFPPrecodedChannel(PrecodedChannel):
 
     `block(h, tx_power, h_hat=None, no=...)` returns the effective channel. A station's budget is
     the sum of its `tx_power`, which the block shares out anew, and a stream with zero power is not
-    scheduled. A user's streams are rotated as by `separate_streams`. Nothing is differentiated
-    through the beamformers.
+    scheduled. A user's streams are rotated as by `separate_streams`, and keep their order and
+    phase from subcarrier to subcarrier and from symbol to symbol. Nothing is differentiated through
+    the beamformers.
 
     Args:
       resource_grid: as in Sionna. Nulled subcarriers are not solved, and send nothing.
@@ -38,6 +40,8 @@ class DeepFPPrecodedChannel(PrecodedChannel):
         one schedule.
       per_stream: each stream counts as a user, in the objective, the floors, the caps and
         `solution`. With a fair objective, no stream is then given up for its user's others.
+      wideband_rank: a user has one number of layers on all resources that it gets in a slot, as NR
+        requires. The block chooses that rank and those resources, and optimises the beams for them.
       **arrays: values for every call, of those that `call` takes by name.
 
     Attributes:
@@ -62,6 +66,7 @@ class DeepFPPrecodedChannel(PrecodedChannel):
         starts: int = 1,
         model: ModelLike | None = None,
         links: int | None = None,
+        wideband_rank: bool = False,
         **arrays: Any,
     ) -> None:
         super().__init__(resource_grid, stream_management, precision=precision, device=device)
@@ -88,7 +93,8 @@ class DeepFPPrecodedChannel(PrecodedChannel):
             "model": models.load_model(model) if isinstance(model, str | os.PathLike) else model,
             "precision": "double" if self.precision == "double" else None,
         }
-        self._arrays = _given(arrays)
+        self._arrays, self._wideband_rank = _given(arrays), wideband_rank
+        self._has_warned_of_starving = False
         self.solution: Solution | None = None
         self.precoding_matrix: torch.Tensor | None = None
 
@@ -128,7 +134,13 @@ class DeepFPPrecodedChannel(PrecodedChannel):
         **arrays: Any,
     ) -> torch.Tensor:
         """As `call`, but returns `precoding_matrix`."""
-        arrays = self._arrays | _given(arrays) | {"tx_power": _as_numpy(tx_power)}
+        arrays = _given(arrays)
+        if "no" in arrays and "no" in self._arrays and _differ(arrays["no"], self._arrays["no"]):
+            warn(
+                "the call's no replaces the constructor's, and they differ; if that argument is "
+                "RZF's alpha, leave it out or pass it as alpha=..."
+            )
+        arrays = self._arrays | arrays | {"tx_power": _as_numpy(tx_power)}
         if "no" not in arrays:
             raise InputError(
                 "the noise power is missing; pass no=..., in the unit of tx_power, to the call or "
@@ -141,11 +153,28 @@ class DeepFPPrecodedChannel(PrecodedChannel):
         channels = np.asarray(as_array(name, _as_numpy(known), "fc"))
         require_finite(name, channels)
         slot = Slot(self._grid, sizes, channels, arrays)
-        self.solution = solve_slot(slot, self._options)
+        if self._wideband_rank:
+            slot, found = solve_wideband(scheduled := slot, self._options)
+        else:
+            found, _ = solve_slot(scheduled := slot, self._options)
+        self.solution = slot.whole(found)
+        self._warn_of_losses(scheduled, self.solution)
         g = torch.from_numpy(slot.precoding_matrix(np.asarray(self.solution.beamformers)))
         g = g.to(self.device, self.cdtype).expand(-1, -1, sizes["symbol"], -1, -1, -1)
         self.precoding_matrix = g
         return g
+
+    def _warn_of_losses(self, slot: Slot, found: Solution) -> None:
+        for status in map(Status, np.unique(found.status)):
+            if status != Status.OK:
+                warn(f"some subbands ended with {status.name}: {status.advice}")
+        is_asked_to_choose = "max_streams" in slot.fields()
+        if not (self._has_warned_of_starving or is_asked_to_choose) and slot.starves(found):
+            self._has_warned_of_starving = True
+            warn(
+                "some scheduled users get nothing in this slot, since others gain more from their "
+                "power; to serve all that the scheduler chose, pass objective='proportional-fair'"
+            )
 
 
 class DeepFPPrecoder(Block):
@@ -220,6 +249,15 @@ def _given(arrays: dict[str, Any]) -> dict[str, Any]:
     for name in arrays:
         require_choice("argument", name, KEYWORDS)
     return {name.lower(): _as_numpy(x) for name, x in arrays.items() if x is not None}
+
+
+def _differ(first: Any, second: Any) -> bool:
+    """Noise powers have their first axes in common. Sionna rounds those of a call."""
+    first, second = (np.asarray(as_array("no", x, "iuf")).T for x in (first, second))
+    try:
+        return not np.allclose(first, second, rtol=1e-5, atol=0)
+    except ValueError:
+        return True
 
 
 def _as_numpy(values: Any) -> Any:

@@ -23,10 +23,17 @@ class StreamSelector(Block):
       phy_abstraction: gives the SINR that each downlink MCS needs.
       mcs_table_index: as in Sionna; 2 goes up to 256-QAM.
       bler_target: as in Sionna's link adaptation.
+      wideband_rank: a user has the same number of streams on all resources that it keeps, as NR
+        requires.
     """
 
     def __init__(
-        self, phy_abstraction: PHYAbstraction, mcs_table_index: int = 2, bler_target: float = 0.1
+        self,
+        phy_abstraction: PHYAbstraction,
+        mcs_table_index: int = 2,
+        bler_target: float = 0.1,
+        *,
+        wideband_rank: bool = False,
     ) -> None:
         super().__init__(precision=phy_abstraction.precision, device=phy_abstraction.device)
         betas = EESM().beta_table["index"].get(mcs_table_index)
@@ -45,6 +52,7 @@ class StreamSelector(Block):
         self._needs = snr_by_mcs.where(bler <= bler_target, torch.inf).amin(-1, keepdim=True)
         self._bits = (order * code_rate)[:, None]
         self._betas = torch.tensor(betas, dtype=self.dtype, device=self.device)[:, None]
+        self._wideband_rank = wideband_rank
 
     def call(
         self, sinr: torch.Tensor, offset_db: torch.Tensor | float = 0.0
@@ -58,13 +66,29 @@ class StreamSelector(Block):
           sinr: as predicted, `[batch, symbol, subcarrier, rx, stream]`.
           offset_db: the margin of outer-loop link adaptation, `[batch, rx]`.
         """
-        falling = sinr.movedim(-2, -4).flatten(-3).sort(descending=True).values[..., None, :]
-        counts = torch.arange(1, falling.shape[-1] + 1, dtype=self.dtype, device=self.device)
-        effective = self._betas * (counts.log() - (-falling / self._betas).logcumsumexp(-1))
+        by_user = sinr.movedim(-2, -4)
         margin = 10 ** (torch.as_tensor(offset_db, device=self.device)[..., None, None] / 10)
-        decodes = (effective >= margin * self._needs) & (falling > 0)
+        # Without the rank rule, every stream of every resource element is a resource of rank 1.
+        streams = sinr.shape[-1] if self._wideband_rank else 1
+        resources = by_user.reshape(*by_user.shape[:-3], -1, streams)
+        falling, order = resources.sort(descending=True, stable=True)
+        by_rank = [self._best(falling[..., :rank], margin) for rank in range(1, streams + 1)]
+        bits, is_kept, effective = (torch.stack(x, -1) for x in zip(*by_rank, strict=True))
+        best = bits.argmax(-1, keepdim=True)
+        is_used = is_kept.take_along_dim(best[..., None], -1) & (order.argsort() <= best[..., None])
+        return is_used.reshape(by_user.shape).movedim(-4, -2), effective.gather(-1, best)[..., 0]
+
+    def _best(self, sinr: torch.Tensor, margin: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        """For falling layers `[..., resource, layer]`: the bits, what to keep, and its SINR."""
+        weakest, order = sinr[..., -1].sort(descending=True)
+        falling, weakest = sinr.take_along_dim(order[..., None], -2), weakest[..., None, :]
+        terms = (-falling[..., None, :, :] / self._betas[..., None]).logsumexp(-1)
+        counts = sinr.shape[-1] * torch.ones_like(weakest).cumsum(-1)
+        effective = self._betas * (counts.log() - terms.logcumsumexp(-1))
+        decodes = (effective >= margin * self._needs) & (weakest > 0)
         most, best = (decodes * self._bits * counts).flatten(-2).max(-1, keepdim=True)
-        near_best = (falling >= _FALLBACK_SHARE * falling[..., :1]).sum(-1)
-        best = best.where(most > 0, near_best - 1)
-        weakest = falling[..., 0, :].gather(-1, best % len(counts))[..., None, None, :, :]
-        return (sinr >= weakest) & (sinr > 0), effective.flatten(-2).gather(-1, best)[..., 0]
+        near_best = (weakest >= _FALLBACK_SHARE * weakest[..., :1]).sum(-1)
+        best = best.where(most > 0, (near_best - 1).clamp(min=0))
+        least = weakest[..., 0, :].gather(-1, best % sinr.shape[-2])
+        is_kept = (sinr[..., -1] >= least) & (sinr[..., -1] > 0)
+        return most[..., 0], is_kept, effective.flatten(-2).gather(-1, best)[..., 0]

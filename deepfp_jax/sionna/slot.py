@@ -1,6 +1,7 @@
 """One slot in Sionna's axes, as a `Problem` of the users that it schedules, and the way back."""
 
 import copy
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ from deepfp_jax.errors import InputError
 from deepfp_jax.inputs import bands, fields
 from deepfp_jax.inputs.arrays import as_field
 from deepfp_jax.problem import Problem
+from deepfp_jax.sionna import continuity
+from deepfp_jax.solution import Solution
 
 _CHANNEL_AXES = "batch, rx, rx_ant, tx, tx_ant, symbol, fft"
 # The axes of the other arrays. Sionna's own two may stop early, and ours broadcast as in NumPy.
@@ -64,7 +67,7 @@ class Slot:
     def __init__(
         self, grid: Grid, sizes: Mapping[str, int], h: np.ndarray, arrays: Mapping[str, ArrayLike]
     ) -> None:
-        served = grid.served.repeat(grid.parts, axis=1)
+        self._served, self._parts = grid.served, grid.parts
         self.shares_receivers = grid.parts > 1
         self._subcarriers, self._subband = grid.subcarriers, grid.subband
         self._band_of = bands.subband_of(len(grid.subcarriers), grid.subband or 1)
@@ -75,15 +78,16 @@ class Slot:
 
         power = self._per_subband(self._arrays["tx_power"])
         self._budgets = power.sum(-1)
-        self._is_on = (power > 0).reshape(*self._leading, *served.shape, -1)
-        counts = self._is_on.sum(-1)
-        most = max((counts > 0).sum(-1).max(), 1)
-        self._users = np.argsort(counts == 0, axis=-1, kind="stable")[..., :most]
-        self._receivers = served[np.arange(len(served))[:, None], self._users]
-        self.ranks = np.take_along_axis(counts, self._users, -1)
-        before = counts.reshape(*counts.shape[:-1], -1, grid.parts).cumsum(-1).reshape(counts.shape)
-        self._first_modes = np.take_along_axis(before - counts, self._users, -1)
+        self._schedule(power > 0)
 
+    def with_layers(self, layers: np.ndarray) -> "Slot":
+        """The same budgets for each receiver's first `layers` streams, in `by_receiver`'s axes."""
+        slot, is_on = copy.copy(self), self._by_place(self._is_on)
+        vars(slot).pop("problem", None)
+        slot._schedule(is_on & (is_on.cumsum(-1) <= layers.reshape(*is_on.shape[:-1], 1)))
+        return slot
+
+    @functools.cached_property
     def problem(self) -> Problem:
         channels = self._at_subcarriers(self._h.transpose(0, 5, 6, 1, 3, 2, 4), self._subcarriers)
         no = self._arrays["no"].transpose(0, 3, 4, 1, 2)
@@ -116,27 +120,82 @@ class Slot:
             if name in _FROM_THE_RIGHT
         }
 
-    def all_users(self, values: np.ndarray) -> np.ndarray:
-        """`[..., cell, user, ...]` with zeros for the users that were left out."""
-        core = values.shape[5:]
-        whole = np.zeros((*self._is_on.shape[:5], *core), values.dtype)
-        np.put_along_axis(whole, self._users[(..., *[None] * len(core))], values, axis=4)
-        return whole
+    @property
+    def resource_sizes(self) -> np.ndarray:
+        """The subcarriers in each resource, which is a subband of one symbol."""
+        return np.tile(np.bincount(self._band_of), self._leading[1])
 
-    def all_streams(self, beamformers: np.ndarray) -> np.ndarray:
-        """As `all_users`, with each user's first streams in the places that have power."""
-        place = np.maximum(self._is_on.cumsum(-1) - 1, 0)[..., None, :]
-        return (
-            np.take_along_axis(self.all_users(beamformers), place, -1) * self._is_on[..., None, :]
-        )
+    def subband_mean(self, values: np.ndarray) -> np.ndarray:
+        return bands.mean(values, self._subband or 1, 2)
+
+    def by_receiver(self, values: np.ndarray, absent: float) -> np.ndarray:
+        """`[batch, resource, cell, receiver, stream]` of the scheduled users' `[..., stream]`."""
+        whole = self._by_place(self._all_users(values, absent))
+        return whole.reshape(len(whole), -1, *whole.shape[3:])
+
+    def by_user(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `by_receiver`."""
+        whole = values.reshape(*self._is_on.shape[:5], -1)
+        return np.take_along_axis(whole, self._users[..., None], 4)
+
+    def starves(self, whole: Solution) -> bool:
+        """Whether a scheduled user with a weight and a channel gets no beam in the whole slot."""
+        has_beam = self._by_place(np.any(whole.beamformers, -2)).any((1, 2, -1))
+        is_wanted = (self.ranks > 0) & (self.fields().get("weights", 1) > 0)
+        is_wanted = self.by_receiver(is_wanted[..., None], False).any((1, -1))
+        batch, cell, user = np.nonzero(is_wanted & ~has_beam)
+        return bool(self._h[batch, self._served[cell, user], :, cell].any())
+
+    def whole(self, found: Solution) -> Solution:
+        """For all users, with each one's streams in places that have power, and steady."""
+        first = np.maximum(self._is_on.cumsum(-1) - 1, 0)[..., None, :]
+        rows = np.take_along_axis(self._all_users(np.asarray(found.beamformers)), first, -1).mT
+        rows = rows * self._is_on[..., None]
+        is_on = self._by_place(self._is_on)
+        beams = rows.reshape(*is_on.shape, -1).mT
+        origins, turns = continuity.steady(self._as_received(beams), is_on)
+        beams = continuity.moved(beams, origins, turns)
+        rates = self._all_users(np.asarray(found.rates))
+        if self.shares_receivers:
+            rates = np.take_along_axis(self._by_place(rates), origins, -1).reshape(rates.shape)
+        return found._replace(beamformers=beams.mT.reshape(rows.shape).mT, rates=rates)
 
     def precoding_matrix(self, beamformers: np.ndarray) -> np.ndarray:
-        """Sionna's `[batch, tx, symbol, fft, tx_ant, stream]`, from those of `all_streams`."""
+        """Sionna's `[batch, tx, symbol, fft, tx_ant, stream]`, from those of `whole`."""
         by_station = beamformers.transpose(0, 3, 1, 2, 5, 4, 6)
         by_station = by_station.reshape(*by_station.shape[:5], -1)
         g = np.zeros((*by_station.shape[:3], self._fft, *by_station.shape[4:]), beamformers.dtype)
         g[:, :, :, self._subcarriers] = by_station[:, :, :, self._band_of]
         return g
+
+    def _schedule(self, is_on: np.ndarray) -> None:
+        served = self._served.repeat(self._parts, axis=1)
+        self._is_on = is_on.reshape(*self._leading, *served.shape, -1)
+        counts = self._is_on.sum(-1)
+        most = max((counts > 0).sum(-1).max(), 1)
+        self._users = np.argsort(counts == 0, axis=-1, kind="stable")[..., :most]
+        self._receivers = served[np.arange(len(served))[:, None], self._users]
+        self.ranks = np.take_along_axis(counts, self._users, -1)
+        before = self._by_place(counts).cumsum(-1).reshape(counts.shape)
+        self._first_modes = np.take_along_axis(before - counts, self._users, -1)
+
+    def _as_received(self, beams: np.ndarray) -> np.ndarray:
+        """H V, which a receiver estimates. Between subbands, H is smooth and V has to be."""
+        if len(self._subcarriers) > self._leading[2]:
+            return beams
+        own = self._h[:, self._served, :, np.arange(len(self._served))[:, None]]
+        return own[..., self._subcarriers].transpose(2, 5, 6, 0, 1, 3, 4) @ beams
+
+    def _by_place(self, values: np.ndarray) -> np.ndarray:
+        """`[..., cell, receiver, stream]`, also where each stream counts as a user."""
+        return values.reshape(*self._leading, *self._served.shape, -1)
+
+    def _all_users(self, values: np.ndarray, absent: float = 0) -> np.ndarray:
+        """`[..., cell, user, ...]` with the users that were left out."""
+        core = values.shape[5:]
+        whole = np.full((*self._is_on.shape[:5], *core), absent, values.dtype)
+        np.put_along_axis(whole, self._users[(..., *[None] * len(core))], values, axis=4)
+        return whole
 
     def _per_subband(self, tx_power: np.ndarray) -> np.ndarray:
         power = tx_power[..., self._subcarriers].transpose(0, 3, 4, 1, 2)
@@ -161,7 +220,7 @@ class Slot:
             return values[np.arange(len(values)).reshape(-1, 1, 1, 1, 1), self._receivers]
         by_link = values.mean((2, 4)).transpose(0, 3, 4, 1, 2)  # It was given per channel entry.
         by_user = self._at_subcarriers(by_link, np.arange(len(self._subcarriers)))
-        return bands.mean(by_user, self._subband or 1, 2)
+        return self.subband_mean(by_user)
 
 
 def _fitted(name: str, given: ArrayLike, sizes: Mapping[str, int]) -> np.ndarray:

@@ -14,8 +14,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from deepfp_jax.algorithms import models
+from deepfp_jax.algorithms.base import Method
 from deepfp_jax.inputs.arrays import is_traced
-from deepfp_jax.iteration.driver import Plan
+from deepfp_jax.iteration.driver import SINGLE_MIN_GAIN, Plan, needs_double
 from deepfp_jax.iteration.instance import Shared
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Solution, Values
@@ -59,7 +60,28 @@ def examine(function: OfOne, scale_back: ScaleBack, problem: Problem, beamformer
         return _traced(function, scale_back, None, problem, beamformers, Shared())
     streams = beamformers.shape[-1]
     batch = Batch(problem, beamformers, np, None, padding.users_for(problem, streams))
-    return scale_back(batch, running.in_double(function, batch, streams))
+    return scale_back(batch, running.applied(function, batch, streams, double=True))
+
+
+def improve(
+    function: OfOne,
+    method: Method,
+    problem: Problem,
+    beamformers: np.ndarray,
+    precision: str | None,
+    links: int | None,
+) -> tuple[np.ndarray, ...]:
+    """A function from given beamformers to new ones and further results, on the host.
+
+    It runs in double if `method` would for any problem of the batch.
+    """
+    streams = beamformers.shape[-1]
+    batch = Batch(problem, beamformers, np, None, padding.users_for(problem, streams))
+    gains = batch.peak_gains((SINGLE_MIN_GAIN, method.single_max_gain), True, links)
+    double = precision == "double" or any(needs_double(method, gain) for gain in gains)
+    return scaling_back.beamformers_and_more(
+        batch, running.applied(function, batch, streams, double)
+    )
 
 
 def _traced(function: OfOne, scale_back: ScaleBack, precision: str | None, *arguments: Any) -> Any:

@@ -65,10 +65,10 @@ def solved(
     return out
 
 
-def in_double(function: OfOne, batch: Batch, streams: int) -> list[np.ndarray]:
+def applied(function: OfOne, batch: Batch, streams: int, double: bool) -> list[np.ndarray]:
     """The results of a function of given beams, along one flat axis."""
     out: list[np.ndarray] = []
-    _run(function, Shared(), batch, True, streams, batch.everything, out)
+    _run(function, Shared(), batch, double, streams, batch.everything, out)
     return out
 
 

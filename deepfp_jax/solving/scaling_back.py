@@ -22,6 +22,13 @@ def solution(batch: Batch, found: Solution) -> Solution:
     return Solution._make(x if x is None else _unflattened(batch, x) for x in flat)
 
 
+def beamformers_and_more(batch: Batch, found: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+    """Of a cellular problem. The further results have no unit."""
+    sizes = batch.arrangement.per_beam(amplitude(batch.whole("power"), np))
+    flat = (found[0] * sizes.astype(found[0].real.dtype), *found[1:])
+    return tuple(np.asarray(_unflattened(batch, x)) for x in flat)
+
+
 def rates(batch: Batch, found: Sequence[Values]) -> Values:
     return _unflattened(batch, batch.arrangement.by_user(found[0]))
 

@@ -285,7 +285,7 @@ def test_links_reaches_the_solver_and_the_rates_are_still_the_receivers(power):
     whole(h, power, no=NO)
     assert few.solution.wsr.mean() < 0.95 * whole.solution.wsr.mean()
     link_level = DeepFPPrecoder(*layout(), links=1)
-    g = link_level.channel.precode(h, power, no=NO)
+    g = link_level.channel.precode(h, power, no=torch.tensor(NO))  # as a call rounds it
     torch.testing.assert_close(g, few.precoding_matrix)
     with pytest.raises(dfp.InputError, match="links is 0"):
         DeepFPPrecodedChannel(*layout(), links=0)

@@ -25,22 +25,23 @@ def test_the_reference_has_every_block():
     assert sorted(listed) == sorted(sionna.__all__)
 
 
-def test_the_system_simulation_decodes_more_than_rzf(tmp_path, monkeypatch, capsys):
+def test_the_system_simulation_decodes_more_than_its_rivals(tmp_path, monkeypatch, capsys):
     small = ["--drops=2", "--slots=5", "--users=1", "--columns=1", f"--plot={tmp_path}/cdf.png"]
     monkeypatch.setattr(sys, "argv", ["sionna_system.py", *small])
     monkeypatch.setattr(dfp, "use_all_cores", lambda: None, raising=False)  # JAX has started.
     names = runpy.run_path(str(ROOT / "examples" / "sionna_system.py"))
     for runs in names["results"].values():
-        for theirs, ours in zip(runs["RZF"], runs["DeepFP"], strict=True):
-            assert 0 < theirs.bits.sum() < ours.bits.sum() < 21 * ours.shannon
-    assert capsys.readouterr().out.count("| Ratio |") == 2
+        *theirs, ours = (names["measures"](drops)[1].mean() for drops in runs.values())
+        assert 0 < min(theirs) <= max(theirs) < ours
+    assert capsys.readouterr().out.count("| Ours over ") == 7
     assert (tmp_path / "cdf.png").stat().st_size > 10_000
 
     # The same drop, saved as a file, is the same problem.
-    now = names["draw"](1)["Perfect channels"][0]
+    net = names["NETWORKS"]["Perfect channels"]
+    now = names["draw"](net, 1)[0]
     np.save(tmp_path / "h.npy", now.h.numpy())
     levels = {"power": names["POWER"], "noise": names["NOISE"]}
     loaded = dfp.load_channels(tmp_path / "h.npy", layout="sionna", serving="blocks", **levels)
-    block = sionna.DeepFPPrecodedChannel(names["grid"], names["streams"], method="rzf")
+    block = sionna.DeepFPPrecodedChannel(*net.layout, method="rzf")
     block(now.h, levels["power"] / 2, no=levels["noise"])
     np.testing.assert_allclose(block.solution.wsr, dfp.solve(loaded.problem, "rzf").wsr, rtol=1e-4)

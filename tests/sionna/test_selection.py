@@ -53,3 +53,25 @@ def test_sionna_decodes_more_of_uneven_streams_with_it(phy):
 def test_an_unknown_table_is_named(phy):
     with pytest.raises(dfp.InputError, match="mcs_table_index is 9"):
         StreamSelector(phy, 9)
+
+
+def test_under_the_rank_rule_a_user_keeps_one_number_of_streams(phy):
+    off = -np.inf
+    sinr = from_db([[20, 21], [20, 20], [20, off]], [[21, 19], [off, 20], [20, off]])
+    free, ruled = (StreamSelector(phy, wideband_rank=x)(sinr)[0][0, 0] for x in (False, True))
+    assert free.sum(-1).T.tolist() == [[2, 2, 1], [2, 1, 1]]
+    assert ruled.sum(-1).T.tolist() == [[2, 2, 0], [1, 1, 1]]
+    assert ruled[1:, 1].tolist() == [[False, True], [True, False]]
+
+
+def test_the_rank_rule_holds_over_symbols_and_batches_and_gives_sionnas_sinr(phy):
+    rng = np.random.default_rng(1)
+    sinr = torch.tensor(10 ** rng.uniform(0, 2.5, (2, 3, 4, 20, 3)), dtype=torch.float32)
+    sinr *= torch.tensor((rng.random(sinr.shape) < 0.9) * rng.random((20, 3)) ** 3)
+    is_used, sinr_eff = StreamSelector(phy, wideband_rank=True)(sinr, torch.zeros(2, 20))
+    ranks = is_used.sum(-1)
+    assert ((ranks == 0) | (ranks == ranks.amax((1, 2), keepdim=True))).all()
+    assert ranks.unique().tolist() == [0, 1, 2, 3] and (sinr[is_used] > 0).all()
+    used = (sinr * is_used).repeat(1, 48, 1, 1, 1)
+    theirs = EESM()(used, InnerLoopLinkAdaptation(phy)(used, **MCS), 2)
+    assert (sinr_eff / theirs).median() == pytest.approx(1, abs=0.01)

@@ -16,14 +16,17 @@ def blocks(page):
     return re.findall(r"^```(\w*)\n(.*?)^```", text(page), re.S | re.M)
 
 
-def needs_sionna(page, code):
-    return page == "docs/sionna.md" or ("import" in code and "sionna.phy" in code)
+def extra_of(page, code):
+    """The extra that a block needs, if any."""
+    if page == "docs/sionna.md" or ("import" in code and "sionna.phy" in code):
+        return "sionna"
+    return "torch" if "import torch" in code else None
 
 
-def python(page, sionna=False):
+def python(page, extra=None):
     """A page's blocks in order, since later ones use the names of earlier ones."""
     found = (code for language, code in blocks(page) if language == "python")
-    return "".join(code for code in found if needs_sionna(page, code) == sionna)
+    return "".join(code for code in found if extra_of(page, code) == extra)
 
 
 def commands(page):

@@ -57,7 +57,7 @@ def test_commands(page, folder, cli):
         if program == "make":  # These install, or are the tests themselves.
             subprocess.run(["make", "-n", *words], cwd=ROOT, check=True, capture_output=True)
         elif program == "pip":  # `make check-install` runs it.
-            assert words == ["install", ".[sionna]"]
+            assert words in (["install", "."], ["install", ".[sionna]"])
         elif program == "python":
             assert words == ["examples/sionna_system.py"], "only this one runs in tests/sionna"
         elif "--coordinator" not in words:

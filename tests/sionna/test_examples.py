@@ -13,9 +13,9 @@ from tests import pages
 from tests.support import ROOT
 
 
-@pytest.mark.parametrize("page", [page for page in pages.PAGES if pages.python(page, sionna=True)])
+@pytest.mark.parametrize("page", [page for page in pages.PAGES if pages.python(page, "sionna")])
 def test_python(page):
-    exec(pages.python(page, sionna=True), names := {})
+    exec(pages.python(page, "sionna"), names := {})
     assert names["h_eff"].shape == (1, 4, 2, 2, 4, 1, 12)
     assert (names["precoder"].solution.wsr > 1).all()
 

@@ -23,7 +23,7 @@ test-slow: $(VENV)/.installed
 test-all: test test-slow
 
 test-sionna: $(VENV)/.sionna
-	$(PYTEST) tests/sionna
+	$(PYTEST) tests/sionna tests/torch
 
 # The pages link to the README and the examples, so the site's source has the checkout's layout.
 docs: $(VENV)/.installed

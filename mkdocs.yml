@@ -40,6 +40,7 @@ nav:
       - docs/library.md
       - docs/files.md
       - docs/sionna.md
+      - docs/design.md
       - docs/conditions.md
       - docs/rate-targets.md
       - docs/joint-transmission.md

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import deepfp_jax as dfp
-from benchmarks import command, files, joint, links, processes, profile, speed
+from benchmarks import command, design, files, joint, links, processes, profile, speed
 from deepfp_jax.evaluation.plots import colour
 from deepfp_jax.linalg.native import library
 from deepfp_jax.system import machine, plotting, storage, terminal
@@ -24,6 +24,10 @@ SECTIONS = {
     "subband": speed.subband,
     "cell-free": joint.cell_free,
     "cell-free-growth": joint.growth,
+    "surface": design.surface,
+    "hybrid": design.hybrid,
+    "gradient": design.gradient,
+    "gradient-error": design.gradient_error,
     "compile": speed.compile_time,
     "startup": processes.startup,
     "memory": processes.memory,

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from deepfp_jax.algorithms.registry import methods as methods
     from deepfp_jax.errors import InputError as InputError
     from deepfp_jax.files.loading import load_channels as load_channels
+    from deepfp_jax.gradients.design import design as design
+    from deepfp_jax.gradients.optimum import optimum as optimum
     from deepfp_jax.inputs.clustering import choose_clusters as choose_clusters
     from deepfp_jax.problem import Problem as Problem
     from deepfp_jax.solution import Solution as Solution
@@ -30,9 +32,11 @@ _HOMES = {
     "Status": "solution",
     "Streams": "solution",
     "choose_clusters": "inputs.clustering",
+    "design": "gradients.design",
     "load_channels": "files.loading",
     "load_model": "algorithms.models",
     "methods": "algorithms.registry",
+    "optimum": "gradients.optimum",
     "rates": "solving.api",
     "separate_streams": "solving.api",
     "solve": "solving.api",

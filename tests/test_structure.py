@@ -12,12 +12,12 @@ from tests.support import ROOT
 # In each package, a module may import only itself and those before it.
 ORDERS = {
     "deepfp_jax": """errors solution system linalg inputs problem conditions objectives core
-        algorithms iteration solving scenarios files sources training evaluation sionna cli
-        __init__ __main__""",
+        algorithms iteration solving gradients scenarios files sources training evaluation sionna
+        torch cli __init__ __main__""",
     "deepfp_jax.iteration": "__init__ instance loops stepping starting runs driver",
     "deepfp_jax.solving": """__init__ runtime checking planning padding arranging scaling running
         scaling_back pipeline api""",
-    "deepfp_jax.solving.runtime": "__init__ programs memory compiling placing chunks",
+    "deepfp_jax.solving.runtime": "__init__ programs memory compiling placing chunks unchunked",
 }
 
 
@@ -47,11 +47,20 @@ def test_an_old_import_path_gives_the_very_module_so_that_patches_reach_it(old, 
     assert sys.modules[new].__spec__.name == new
 
 
-def test_only_the_sionna_package_imports_torch_or_sionna():
+def test_the_core_imports_neither_torch_nor_sionna():
     package = ROOT / "deepfp_jax"
-    outside = (path for path in package.rglob("*.py") if path.parent != package / "sionna")
-    heavy = ("torch", "sionna", "deepfp_jax.sionna")
+    outside = (
+        path for path in package.rglob("*.py") if path.parent.name not in ("sionna", "torch")
+    )
+    heavy = ("torch", "sionna", "deepfp_jax.sionna", "deepfp_jax.torch")
     assert [path for path in outside for name in imported(path) if name.startswith(heavy)] == []
+
+
+def test_without_pytorch_the_import_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torch", None)
+    monkeypatch.delitem(sys.modules, "deepfp_jax.torch", raising=False)
+    with pytest.raises(ImportError, match=r"pip install.*\[torch\]"):
+        importlib.import_module("deepfp_jax.torch")
 
 
 def test_without_the_extra_the_import_says_what_to_install(monkeypatch):

@@ -19,7 +19,10 @@ def as_array(name: str, values: ArrayLike, kinds: str = "iufc") -> Values:
     try:
         array: Values = jax.numpy.asarray(values) if traced else np.asarray(values)
     except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{name} is not an array ({error}); pass a NumPy array") from None
+        cure = "pass a NumPy array"
+        if getattr(values, "requires_grad", False):
+            cure = "for a tensor that needs a gradient, use deepfp_jax.torch"
+        raise InputError(f"{name} is not an array ({error}); {cure}") from None
     if array.dtype.kind not in kinds:
         wanted = "real or complex numbers" if "c" in kinds else "real numbers"
         if kinds == "b":

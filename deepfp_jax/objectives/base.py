@@ -42,6 +42,10 @@ class Objective:
         """The utility, as a positive number that grows with the rates of `goal.counted`."""
         raise NotImplementedError
 
+    def as_stated(self, goal: "Goal", rates: Array) -> Array:
+        """What `optimum` returns: `value`, or the usual formula that grows with it."""
+        return self.value(goal, rates)
+
     def smooth_log_value(self, goal: "Goal", rates: Array) -> Array:
         """log `value`, or a stand-in that has a gradient in every rate. Training maximises it."""
         return log(self.value(goal, rates))

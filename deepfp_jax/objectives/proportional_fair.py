@@ -14,8 +14,11 @@ class ProportionalFair(Objective):
     features = (1, 0)
 
     def value(self, goal: Goal, rates: Array) -> Array:
-        weights = jnp.where(goal.counted, goal.weights, 0)
-        return jnp.exp((weights * log(rates)).sum() / or_one(weights.sum()))
+        total = jnp.where(goal.counted, goal.weights, 0).sum()
+        return jnp.exp(self.as_stated(goal, rates) / or_one(total))
+
+    def as_stated(self, goal: Goal, rates: Array) -> Array:
+        return (jnp.where(goal.counted, goal.weights, 0) * log(rates)).sum()
 
     def log_weights(self, goal: Goal, last: Array, rates: Array) -> Array:
         return (last + log(goal.weights) - log(rates)) / 2

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 from numpy.typing import ArrayLike
@@ -16,8 +17,10 @@ from deepfp_jax.linalg import full_precision
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Solution, Streams, Values
 from deepfp_jax.solving import checking, pipeline, planning, scaling_back
+from deepfp_jax.solving.pipeline import Call
 from deepfp_jax.solving.planning import ModelLike
 
+_OF_PLAN = ("iterations", "init", "model", "bound", "starts", "links")
 _share_begins: contextvars.ContextVar[int | None] = contextvars.ContextVar("share", default=None)
 
 
@@ -82,31 +85,60 @@ def solve(
     Raises:
       InputError: for arguments that cannot be served, with the cause and the cure.
     """
+    call = prepare(
+        problem,
+        method,
+        streams,
+        iterations=iterations,
+        tol=tol,
+        init=init,
+        key=key,
+        model=model,
+        precision=precision,
+        trace=trace,
+        bound=bound,
+        objective=objective,
+        min_rate=min_rate,
+        max_rate=max_rate,
+        starts=starts,
+        max_streams=max_streams,
+        links=links,
+        **more,
+    )
+    return pipeline.solve(call, _share_begins.get())
+
+
+def prepare(
+    problem: Problem,
+    method: str = DEFAULT_METHOD,
+    streams: int | None = None,
+    *,
+    tol: float | None = None,
+    key: int | jax.Array | None = None,
+    precision: str | None = None,
+    trace: bool = False,
+    objective: str = objectives.SUM_RATE,
+    **options: Any,
+) -> Call:
+    """The first two steps of `solve`, for the same arguments."""
     checking.require_problem(problem)
     precision = checking.precision(precision)
     objective = require_choice("objective", objective, objectives.TABLE)
-    problem = problem.with_goal(
-        min_rate=min_rate, max_rate=max_rate, max_streams=max_streams, **more
-    )
+    of_plan = {name: options.pop(name) for name in _OF_PLAN if name in options}
+    problem = problem.with_goal(**options)
     key_data, tolerance = checking.key_data(key), checking.tolerance(tol)
     plan, params, given = planning.make_plan(
         problem,
         method,
         streams=streams,
-        iterations=iterations,
         has_tol=tol is not None,
-        init=init,
-        model=model,
-        bound=bound,
         trace=trace,
         objective=objective,
-        starts=starts,
-        links=links,
+        **of_plan,
     )
     if plan.objective.saves_power:
         problem = problem.with_goal(power_cost=problem.power)
-    shared = Shared(params, key_data, tolerance)
-    return pipeline.solve(plan, shared, problem, given, precision, bool(trace), _share_begins.get())
+    return Call(plan, Shared(params, key_data, tolerance), problem, given, precision, bool(trace))
 
 
 @full_precision

@@ -4,8 +4,9 @@ The steps never call each other. On the host they work in NumPy, a chunk at a ti
 transformation they are traced as one program.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,18 +34,27 @@ _probe.def_abstract_eval(lambda: jax.core.ShapedArray((), np.float32))
 mlir.register_lowering(_probe, mlir.lower_fun(lambda: jnp.float32(0), multiple_results=False))
 
 
-def solve(
-    plan: Plan,
-    shared: Shared,
-    problem: Problem,
-    given: "Values | None",
-    precision: str | None,
-    trace: bool,
-    first: int | None,
-) -> Solution:
+class Call(NamedTuple):
+    """The arguments of `solve`, checked and planned."""
+
+    plan: Plan
+    shared: Shared
+    problem: Problem  # with the fields of the goal
+    given: "Values | None"
+    precision: str | None
+    trace: bool
+
+
+def is_transformed(*values: object) -> bool:
+    """Whether JAX traces any of these values, or the code that holds them."""
+    return is_traced(values, _probe.bind())
+
+
+def solve(call: Call, first: int | None = None) -> Solution:
     """With `first`, this host solves by itself the part of a larger batch that begins there."""
+    plan, shared, problem, given, precision, trace = call
     params = None if models.is_shipped(shared.params) else shared.params  # They have many leaves.
-    if is_traced(problem, given, params, shared.key, shared.tol, _probe.bind()):
+    if is_transformed(problem, given, params, shared.key, shared.tol):
         solution = _traced(plan, scaling_back.solution, precision, problem, given, shared)
         return solution if trace else solution._replace(trace=None)
     users = padding.users_for(problem, plan.streams, plan.method)
@@ -56,7 +66,7 @@ def solve(
 
 def examine(function: OfOne, scale_back: ScaleBack, problem: Problem, beamformers: Values) -> Any:
     """A function of given beamformers, such as their rates."""
-    if is_traced(problem, beamformers, _probe.bind()):
+    if is_transformed(problem, beamformers):
         return _traced(function, scale_back, None, problem, beamformers, Shared())
     streams = beamformers.shape[-1]
     batch = Batch(problem, beamformers, np, None, padding.users_for(problem, streams))
@@ -71,25 +81,40 @@ def improve(
     precision: str | None,
     links: int | None,
 ) -> tuple[np.ndarray, ...]:
-    """A function from given beamformers to new ones and further results, on the host.
-
-    It runs in double if `method` would for any problem of the batch.
-    """
+    """A function from given beamformers to new ones and further results, on the host."""
     streams = beamformers.shape[-1]
     batch = Batch(problem, beamformers, np, None, padding.users_for(problem, streams))
-    gains = batch.peak_gains((SINGLE_MIN_GAIN, method.single_max_gain), True, links)
-    double = precision == "double" or any(needs_double(method, gain) for gain in gains)
+    double = any_needs_double(batch, method, precision, links)
     return scaling_back.beamformers_and_more(
         batch, running.applied(function, batch, streams, double)
     )
 
 
+def any_needs_double(
+    batch: Batch, method: Method, precision: str | None, links: int | None
+) -> bool:
+    """Whether `method` would run in double for any problem of the batch."""
+    if precision is not None:
+        return precision == "double"
+    gains = batch.peak_gains((SINGLE_MIN_GAIN, method.single_max_gain), True, links)
+    return any(needs_double(method, gain) for gain in gains)
+
+
+def in_jax(
+    function: OfOne,
+    scale_back: ScaleBack,
+    precision: str | None,
+    problem: Problem,
+    given: "Values | None",
+    shared: Shared,
+) -> Any:
+    """The three steps, for JAX to trace."""
+    batch = Batch(problem, given, jnp)
+    return scale_back(batch, running.traced(function, shared, batch, precision))
+
+
 def _traced(function: OfOne, scale_back: ScaleBack, precision: str | None, *arguments: Any) -> Any:
     """Under a bare `vmap` or `grad`, JAX would compile and keep each small operation by itself."""
-
-    def whole(problem: Problem, given: "Values | None", shared: Shared) -> Any:
-        batch = Batch(problem, given, jnp)
-        return scale_back(batch, running.traced(function, shared, batch, precision))
-
+    whole = functools.partial(in_jax, function, scale_back, precision)
     with programs.using(function, precision, arguments, lambda _: jax.jit(whole)) as (program, _):
         return program(*arguments)

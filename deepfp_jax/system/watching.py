@@ -22,10 +22,14 @@ from deepfp_jax.system.snapshots import Snapshot
 
 # Nothing of these is traced, and some change their state as the library runs.
 _IGNORED = re.compile(
-    r"deepfp_jax(\.objectives)?$|deepfp_jax\.(system|errors|algorithms\.(models|registry)"
+    r"deepfp_jax(\.objectives|\.gradients)?$"
+    r"|deepfp_jax\.(system|errors|algorithms\.(models|registry)"
     r"|linalg\.native\.library|solving\.(planning|runtime\.(compiling|memory|placing|programs)))\b"
 )
-_WATCHED = re.compile(r"deepfp_jax\.(?!(cli|evaluation|files|scenarios|sionna|sources|training)\b)")
+_WATCHED = re.compile(
+    r"deepfp_jax\.(?!(cli|evaluation|files|gradients\.design|scenarios|sionna|sources|torch"
+    r"|training)\b)"
+)
 # Libraries that give the same results in every run.
 _PURE = (
     r"(deepfp_jax|jax|jaxtyping|flax|numpy|math|numbers|enum|typing|types|collections|itertools"

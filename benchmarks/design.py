@@ -1,0 +1,144 @@
+"""What `design` reaches in its tutorials, and what the gradient of `optimum` costs."""
+
+import importlib.util
+import os
+import runpy
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+
+import deepfp_jax as dfp
+from benchmarks.problems import paper_problems
+from deepfp_jax.evaluation.timing import race
+from deepfp_jax.scenarios.draws import complex_normal
+
+_EXAMPLES = Path(__file__).parent.parent / "examples"
+_FIRST_CALL = """
+import sys, deepfp_jax as dfp
+from benchmarks import design
+from deepfp_jax.evaluation.timing import seconds
+dfp.use_all_cores()
+print(seconds(design.calls(design.CASES[sys.argv[1]]())[sys.argv[2]]))
+"""
+
+
+def _rayleigh(count: int, cells: int = 1, rx: int = 1, tx: int = 4) -> dfp.Problem:
+    channels = complex_normal(np.random.default_rng(0), (count, cells, 4, cells, rx, tx))
+    gains = np.where(np.eye(cells), 1, 0.3)[:, None, :, None, None]
+    return dfp.Problem((channels * gains).astype(np.complex64), 10.0, 1.0)
+
+
+CASES = {
+    "paper, one": partial(paper_problems, 1),
+    "paper, 64": partial(paper_problems, 64),
+    "4 x 4, 64": partial(_rayleigh, 64),
+}
+
+
+def surface(rounds: int) -> dict[str, Any]:
+    """Sum rates over all powers, and those of `design` over the alternating optimiser's."""
+    report = {}
+    for title, rates in _tutorial("surface.py").items():
+        ours, theirs = rates["design"], rates["Alternating optimiser"]
+        report[title] = {name: _summary(x.mean(0)) for name, x in rates.items()}
+        report[title]["ratio"] = _summary(ours.mean(0) / theirs.mean(0))
+        report[title]["ratio by power"] = (ours.mean(1) / theirs.mean(1)).round(4).tolist()
+    return report
+
+
+def hybrid(rounds: int) -> dict[str, Any]:
+    """Percent of the digital rate with 4 chains."""
+    return {
+        title: {name: _summary(x[0]) for name, x in shares.items()}
+        for title, shares in _tutorial("hybrid.py").items()
+    }
+
+
+def calls(problem: dfp.Problem) -> dict[str, Any]:
+    def value(channels: jax.Array) -> Any:
+        return dfp.optimum(dfp.Problem(channels, problem.power, problem.noise)).sum()
+
+    channels = np.asarray(problem.channels, np.complex64)
+    return {
+        "solve": lambda: dfp.solve(dfp.Problem(channels, problem.power, problem.noise)),
+        "gradient": partial(jax.value_and_grad(value), jax.device_put(channels)),
+    }
+
+
+def gradient(rounds: int) -> dict[str, Any]:
+    """The value and gradient of `optimum` over a solve, and the PyTorch calls over JAX's."""
+    report: dict[str, Any] = {}
+    for name, make in CASES.items():
+        contenders = calls(problem := make())
+        if importlib.util.find_spec("torch"):
+            contenders |= _torch_calls(problem)
+        times = race(contenders, rounds)
+        first = {x: _first_call(name, x) for x in ("solve", "gradient")}
+        report[name] = {
+            "solve_ms": 1e3 * times["solve"],
+            "warm": times["gradient"] / times["solve"],
+            "first_solve_s": first["solve"],
+            "first": first["gradient"] / first["solve"],
+        } | {x: times[x] / times[x.split()[1]] for x in times if x.startswith("torch")}
+    return report
+
+
+def gradient_error(rounds: int) -> dict[str, Any]:
+    """The default's gradient in the channels, against that of going on until convergence."""
+    problem, report = _rayleigh(32, cells=3, rx=2, tx=16), {}
+    for objective in ("sum-rate", "proportional-fair", "max-min"):
+
+        def slopes(**options: Any) -> np.ndarray:
+            def value(channels: jax.Array) -> Any:
+                return dfp.optimum(dfp.Problem(channels, 10.0, 1.0), **options).sum()
+
+            return np.asarray(jax.grad(value)(problem.channels)).reshape(32, -1)
+
+        start = dfp.solve(problem, objective=objective).beamformers
+        ours = slopes(objective=objective)
+        exact = slopes(objective=objective, method="wmmse", init=start, iterations=3000)
+        error = np.linalg.norm(ours - exact, axis=1) / np.linalg.norm(exact, axis=1)
+        report[objective] = _summary(100 * error)
+    return report
+
+
+def _torch_calls(problem: dfp.Problem) -> dict[str, Any]:
+    import torch
+
+    import deepfp_jax.torch as dft
+
+    channels = torch.tensor(problem.channels, dtype=torch.complex64, requires_grad=True)
+    make = partial(dft.Problem, channels, problem.power, problem.noise)
+    return {
+        "torch solve": lambda: dft.solve(make()),
+        "torch gradient": lambda: torch.autograd.grad(dft.optimum(make()).sum(), channels),
+    }
+
+
+def _first_call(case: str, call: str) -> float:
+    """In a new process with no cache."""
+    command = [sys.executable, "-c", _FIRST_CALL, case, call]
+    return float(subprocess.check_output(command, env=os.environ | {"DEEPFP_CACHE": "off"}))
+
+
+def _tutorial(name: str) -> dict[str, Any]:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch("sys.argv", [name, "64", f"{folder}/plot.png"]),
+    ):
+        return runpy.run_path(str(_EXAMPLES / name))["results"]
+
+
+def _summary(values: np.ndarray) -> dict[str, float]:
+    found = values.mean(), values.std(ddof=1) / len(values) ** 0.5, values.min(), values.max()
+    return {
+        name: round(float(x), 4)
+        for name, x in zip(("mean", "error", "least", "most"), found, strict=True)
+    }

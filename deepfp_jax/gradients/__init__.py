@@ -1,0 +1,1 @@
+"""Derivatives of what the solver finds, and designs that follow them."""

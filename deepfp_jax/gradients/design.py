@@ -1,0 +1,180 @@
+"""`design`: gradient steps on whatever shapes the problem, with a solve in each."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from deepfp_jax.errors import InputError, require_count
+from deepfp_jax.gradients import envelope
+from deepfp_jax.inputs.arrays import as_array, as_field, is_traced, require_finite
+from deepfp_jax.linalg import full_precision
+from deepfp_jax.problem import Problem
+from deepfp_jax.solution import Solution
+from deepfp_jax.solving import pipeline
+from deepfp_jax.solving.api import prepare
+from deepfp_jax.system import terminal
+
+_FIRST_RATE = 0.3  # in radians, for phases
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Design(NamedTuple):
+    parameters: Any
+    solution: Solution
+    trace: np.ndarray
+
+
+def design(
+    make_problem: Callable[[Any], Problem],
+    start: Any,
+    steps: int = 100,
+    optimiser: optax.GradientTransformation | None = None,
+    **solve_options: Any,
+) -> Design:
+    """Improves parameters that shape the problem, such as a surface's phases or an analog precoder.
+
+    Each step solves `make_problem(parameters)`, and follows the gradient of the sum of `optimum`
+    over the batch: upwards, or downwards under "min-power". A parameter may belong to one draw, or
+    be shared by all. Long runs show their progress.
+
+    Args:
+      make_problem: from the parameters to a `Problem`, written with `jax.numpy`.
+      start: the first parameters: a real array, or any pytree of them.
+      steps: the number of updates.
+      optimiser: one of optax. The default suits phases in radians: Adam, with a rate that falls
+        from 0.3 to zero.
+      **solve_options: those of `solve`.
+
+    Returns:
+      A named tuple. `parameters` are those of the best step, as NumPy arrays, and `solution` is
+      theirs. `trace` is the sum of `optimum` at the start and after each step, `[steps + 1]`. With
+      floors, the best step is among those that meet them in the most problems.
+
+    Raises:
+      InputError: if JAX cannot trace `make_problem`, or the parameters are complex, or a problem or
+        a gradient is not finite.
+    """
+    require_count("steps", steps, least=0)
+    if pipeline.is_transformed(start):
+        raise InputError("design runs its own loop; call it outside jit, vmap and grad")
+    if optimiser is None:
+        optimiser = optax.adam(optax.cosine_decay_schedule(_FIRST_RATE, steps + 1), eps=1e-20)
+    elif not isinstance(optimiser, optax.GradientTransformation):
+        raise InputError(f"optimiser is {optimiser!r}; give one of optax, such as optax.adam(0.1)")
+    parameters = _as_parameters(start)
+    shaped = _Shaped(make_problem, parameters, optimiser)
+    state, trace, best = optimiser.init(parameters), [], None
+    with terminal.progress("Designing") as advance:
+        for step in range(steps + 1):
+            found, sign = _optimum(shaped, parameters, step, solve_options)
+            trace.append(found.value.sum(dtype=float))
+            rank = (-np.isin(found.solution.status, envelope.UNMET).sum(), sign * trace[-1])
+            if best is None or rank > best[0]:
+                best = rank, parameters, found.solution
+            if step < steps:
+                parameters, state = shaped.improved(parameters, state, found.slopes, sign, step)
+            advance(step, steps, f"at {trace[-1] / found.value.size:.4g}")
+    _, parameters, solution = best
+    envelope.warn_of_doubts(np.asarray(solution.status))
+    return Design(jax.tree.map(np.array, parameters), solution, np.array(trace))
+
+
+@full_precision
+def _optimum(
+    shaped: "_Shaped", parameters: Any, step: int, options: dict[str, Any]
+) -> tuple[envelope.Optimum, int]:
+    call = prepare(shaped.problem(parameters, step), **options)
+    return envelope.find(call, shaped.names), -1 if call.plan.objective.saves_power else 1
+
+
+def _as_parameters(start: Any) -> Any:
+    def checked(values: Any) -> jax.Array:
+        if np.iscomplexobj(values := as_array("start", values)):
+            raise InputError(
+                "start is complex; give real parameters, such as phases or real and imaginary "
+                "parts, and form the complex numbers in make_problem"
+            )
+        require_finite("start", values)
+        return jnp.asarray(values)
+
+    if not jax.tree.leaves(start):
+        raise InputError("start holds no array; give the first parameters")
+    return jax.tree.map(checked, start)
+
+
+class _Shaped:
+    """The user's function and optimiser, compiled. `names` are the arrays that JAX computes."""
+
+    def __init__(
+        self, make_problem: Callable, parameters: Any, optimiser: optax.GradientTransformation
+    ) -> None:
+        def arrays(parameters: Any) -> dict[str, jax.Array]:
+            problem = make_problem(parameters)
+            if not isinstance(problem, Problem):
+                raise InputError(
+                    f"make_problem returned a {type(problem).__name__}; return "
+                    "deepfp_jax.Problem(channels, power, noise)"
+                )
+            given = {"channels": problem.channels} | problem.fields
+            moving = {name: x for name, x in given.items() if is_traced(x)}
+            self._fixed = envelope.with_arrays(problem, dict.fromkeys(moving))
+            return moving
+
+        def update(parameters: Any, state: Any, slopes: dict, sign: int) -> tuple:
+            given, back = jax.vjp(lambda x: _among(self.names, arrays(x)), parameters)
+            (descent,) = back(
+                {
+                    n: -sign * envelope.summed_to(x.shape, slopes[n]).astype(x.dtype)
+                    for n, x in given.items()
+                }
+            )
+            changes, state = optimiser.update(descent, state, parameters)
+            return optax.apply_updates(parameters, changes), state, descent
+
+        self._arrays, self._update = jax.jit(arrays), jax.jit(update, static_argnums=3)
+        try:
+            moving = self._arrays(parameters)
+        except _UNTRACEABLE as error:
+            raise InputError(
+                f"JAX cannot trace make_problem ({str(error).splitlines()[0]}); on the parameters, "
+                "use jax.numpy in place of numpy, and jnp.where in place of if"
+            ) from error
+        self.names = [name for name in envelope.CONTINUOUS if name in moving]
+        if not self.names:
+            raise InputError(
+                "the problem does not depend on the parameters; use them in make_problem"
+            )
+
+    def problem(self, parameters: Any, step: int) -> Problem:
+        """It checks the arrays that `Problem` could not, since they were traced."""
+        arrays = {name: np.asarray(x) for name, x in self._arrays(parameters).items()}
+        try:
+            for name, values in arrays.items():
+                require_finite(name, values)
+                if name in envelope.CONTINUOUS[1:]:
+                    as_field(name, values)
+        except InputError as error:
+            raise InputError(f"at step {step}, make_problem's {error}") from None
+        return envelope.with_arrays(self._fixed, arrays)
+
+    def improved(self, parameters: Any, state: Any, slopes: dict, sign: int, step: int) -> tuple:
+        parameters, state, descent = self._update(parameters, state, slopes, sign)
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(descent)):
+            raise InputError(
+                f"the gradient is not finite at step {step}; look in make_problem for a root, a "
+                "norm or an angle at zero, or a QR or SVD of a matrix without full rank"
+            )
+        return parameters, state
+
+
+def _among(names: list[str], arrays: dict[str, Any]) -> dict[str, Any]:
+    return {name: arrays[name] for name in names}

@@ -1,0 +1,68 @@
+"""The gradient through `solve` or `rates` on the host, for callers that are not JAX."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from deepfp_jax.gradients.envelope import with_arrays
+from deepfp_jax.iteration import instance
+from deepfp_jax.iteration.driver import Plan
+from deepfp_jax.iteration.instance import Shared
+from deepfp_jax.problem import Problem
+from deepfp_jax.solution import Values
+from deepfp_jax.solving import pipeline, scaling_back
+from deepfp_jax.solving.pipeline import Call
+from deepfp_jax.solving.runtime import unchunked
+from deepfp_jax.solving.scaling import Batch
+
+GIVEN = "given"  # the name of the beamformers among the arrays
+
+
+def of_solve(call: Call, names: list[str], cotangents: dict[str, np.ndarray]) -> list[np.ndarray]:
+    """The gradients in these arrays, for cotangents of some fields of the `Solution`."""
+    plan, batch = call.plan, Batch(call.problem, None)
+    double = pipeline.any_needs_double(batch, plan.method, call.precision, plan.links)
+    arguments = (call.problem, call.given, call.shared, cotangents)
+    return unchunked.run(_Program(plan, tuple(names), double), double, *arguments)
+
+
+def of_rates(
+    problem: Problem, beamformers: Values, names: list[str], cotangent: np.ndarray
+) -> list[np.ndarray]:
+    arguments = (problem, beamformers, Shared(), {"rates": cotangent})
+    return unchunked.run(_Program(None, tuple(names), True), True, *arguments)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    plan: Plan | None  # None for `rates`
+    names: tuple[str, ...]
+    double: bool
+
+    @property
+    def modules(self) -> tuple[str, ...]:
+        return (__name__, *(self.plan.modules if self.plan else ()))
+
+    @property
+    def label(self) -> str:
+        return repr([__name__, self.plan and self.plan.label, self.names, self.double])
+
+    def __call__(
+        self, problem: Problem, given: Array | None, shared: Shared, cotangents: dict[str, Array]
+    ) -> list[Array]:
+        precision = "double" if self.double else "single"
+
+        def projected(arrays: dict[str, Any]) -> Array:
+            arguments = (precision, with_arrays(problem, arrays), arrays.get(GIVEN, given), shared)
+            if self.plan:
+                found = pipeline.in_jax(self.plan, scaling_back.solution, *arguments)._asdict()
+            else:
+                found = {"rates": pipeline.in_jax(instance.score, scaling_back.rates, *arguments)}
+            return sum((found[name] * x).real.sum() for name, x in cotangents.items())
+
+        arrays = {name: given if name == GIVEN else getattr(problem, name) for name in self.names}
+        gradients = jax.grad(projected)(arrays)
+        return [gradients[name] for name in self.names]

@@ -1,0 +1,149 @@
+"""The library's functions as nodes of PyTorch's autograd.
+
+For a complex array, PyTorch's gradient is the conjugate of JAX's. So gradients are conjugated on
+the way in and on the way out.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from deepfp_jax.algorithms.registry import DEFAULT_METHOD
+from deepfp_jax.errors import InputError
+from deepfp_jax.gradients import envelope, pullback
+from deepfp_jax.linalg import full_precision
+from deepfp_jax.solution import Solution
+from deepfp_jax.solving import api, checking, pipeline
+from deepfp_jax.solving.pipeline import Call
+from deepfp_jax.torch.problem import Problem, as_numpy
+
+# From the cotangents of the results, by name, to the gradients of the tensors, in JAX's convention.
+Backward = Callable[[dict[str, np.ndarray]], list[np.ndarray]]
+_DOUBLE = (torch.float64, torch.complex128)
+
+
+@torch.compiler.disable
+@full_precision
+def solve(
+    problem: Problem, method: str = DEFAULT_METHOD, streams: int | None = None, **options: Any
+) -> Solution:
+    """As `deepfp_jax.solve`, with tensors in the `Solution`.
+
+    `beamformers`, `rates`, `wsr` and `trace` have the true gradient through the layers or
+    iterations. The first backward pass compiles for a long time. Where only the objective's value
+    is needed, `optimum` is much quicker.
+    """
+    call = _prepared(problem, options | {"method": method, "streams": streams})
+    tensors = _needing_gradient(problem, options | {pullback.GIVEN: options.get("init")})
+    if call.given is None:  # The method ignores it.
+        tensors.pop(pullback.GIVEN, None)
+    found = {name: x for name, x in pipeline.solve(call)._asdict().items() if x is not None}
+    return Solution(
+        **_node(problem, found, tensors, lambda x: pullback.of_solve(call, list(tensors), x))
+    )
+
+
+@torch.compiler.disable
+@full_precision
+def rates(problem: Problem, beamformers: Any) -> torch.Tensor:
+    """As `deepfp_jax.rates`, with a gradient in the beamformers and in the problem."""
+    arguments = _in_numpy(problem), as_numpy("beamformers", beamformers)
+    sent = checking.as_sent(*arguments)
+    tensors = _needing_gradient(problem, {pullback.GIVEN: beamformers})
+    for unused in ("power", "weights", "antenna_power"):
+        tensors.pop(unused, None)
+    found = {"rates": api.rates(*arguments)}
+    return _node(
+        problem, found, tensors, lambda x: pullback.of_rates(*sent, list(tensors), x["rates"])
+    )["rates"]
+
+
+@torch.compiler.disable
+@full_precision
+def optimum(problem: Problem, **solve_options: Any) -> torch.Tensor:
+    """As `deepfp_jax.optimum`: the objective's value, with the envelope gradient."""
+    call, tensors = _prepared(problem, solve_options), _needing_gradient(problem, solve_options)
+    value, slopes, solution = envelope.find(call, tensors)
+    envelope.warn_of_doubts(np.asarray(solution.status))
+
+    def backward(cotangents: dict[str, np.ndarray]) -> list[np.ndarray]:
+        return [
+            envelope.summed_to(
+                getattr(call.problem, name).shape,
+                slope * envelope.by_entry(call.problem, name, cotangents["value"]),
+            )
+            for name, slope in slopes.items()
+        ]
+
+    return _node(problem, {"value": value}, tensors, backward)["value"]
+
+
+def _in_numpy(problem: Problem) -> Any:
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"expected a Problem of deepfp_jax.torch, not {type(problem).__module__}."
+            f"{type(problem).__name__}; use deepfp_jax.torch.Problem(channels, power, noise)"
+        )
+    return problem.in_numpy()
+
+
+def _prepared(problem: Problem, options: dict[str, Any]) -> Call:
+    core = _in_numpy(problem)
+    options = {name: x if name == "model" else as_numpy(name, x) for name, x in options.items()}
+    if options.get("precision") is None and _place(problem).dtype in _DOUBLE:
+        options["precision"] = "double"
+    return api.prepare(core, **options)
+
+
+def _place(problem: Problem) -> torch.Tensor:
+    """The tensor whose device and precision the results take."""
+    tensors = (x for x in problem.arguments.values() if isinstance(x, torch.Tensor))
+    return problem.channels if torch.is_tensor(problem.channels) else next(tensors, torch.empty(0))
+
+
+def _needing_gradient(problem: Problem, more: dict[str, Any]) -> dict[str, torch.Tensor]:
+    names, given = (*envelope.CONTINUOUS, pullback.GIVEN), problem.arguments | more
+    needs = [name for name in names if getattr(given.get(name), "requires_grad", False)]
+    return {name: given[name] for name in needs if torch.is_grad_enabled()}
+
+
+def _node(
+    problem: Problem, results: dict[str, Any], tensors: dict[str, torch.Tensor], backward: Backward
+) -> dict[str, torch.Tensor]:
+    found = _Node.apply(_place(problem).detach(), results, backward, *tensors.values())
+    return dict(zip(results, found, strict=True))
+
+
+class _Node(torch.autograd.Function):
+    """Results that are already known, and the way back from them."""
+
+    @staticmethod
+    def forward(
+        context: Any, like: torch.Tensor, results: dict, backward: Backward, *tensors: torch.Tensor
+    ) -> tuple[torch.Tensor, ...]:
+        context.names, context.back = list(results), full_precision(backward)
+        context.save_for_backward(*tensors)  # PyTorch then notices a change in place.
+        context.set_materialize_grads(False)
+        real = torch.float64 if like.dtype in _DOUBLE else torch.float32
+        kinds = {"f": real, "c": real.to_complex()}
+        arrays = (np.require(x, requirements="W") for x in results.values())
+        return tuple(torch.from_numpy(x).to(like.device, kinds.get(x.dtype.kind)) for x in arrays)
+
+    @staticmethod
+    def backward(context: Any, *cotangents: torch.Tensor | None) -> tuple:
+        if torch.is_grad_enabled():
+            raise InputError(
+                "deepfp_jax.torch has no second derivatives; leave create_graph out, or use "
+                "deepfp_jax.solve in JAX"
+            )
+        tensors, pairs = context.saved_tensors, zip(context.names, cotangents, strict=True)
+        given = {name: x.conj().numpy(force=True) for name, x in pairs if x is not None}
+        if not given:
+            return (None,) * (3 + len(tensors))
+        gradients = (
+            torch.from_numpy(np.array(np.conj(gradient), copy=None)).reshape(x.shape).to(x)
+            for gradient, x in zip(context.back(given), tensors, strict=True)
+        )
+        return None, None, None, *gradients

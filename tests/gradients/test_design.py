@@ -1,0 +1,109 @@
+"""`design`, on cases whose best parameters are known."""
+
+import runpy
+import sys
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import deepfp_jax as dfp
+from deepfp_jax.system import terminal
+from tests.support import ROOT, normal
+
+DIRECT, VIA = normal(0, 3), 0.3 * normal(1, 3, 8)
+ALIGNED = (abs(DIRECT) + abs(VIA).sum(-1)) ** 2  # the best gain of each draw
+START, QUICK = np.zeros((3, 8)), {"method": "wmmse", "iterations": 3}
+
+
+def one_link(phases, scale=1.0, power=1.0):
+    channels = DIRECT + (VIA * jnp.exp(1j * phases)).sum(-1)
+    return dfp.Problem(scale * channels.reshape(3, 1, 1, 1, 1, 1), power, scale**2)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-7])
+def test_the_defaults_align_the_phases_of_each_draw(scale):
+    found = dfp.design(lambda phases: one_link(phases, scale), START, **QUICK)
+    np.testing.assert_allclose(found.solution.wsr, np.log2(1 + ALIGNED), rtol=1e-3)
+    assert found.trace.shape == (101,) and isinstance(found.parameters, np.ndarray)
+    assert found.trace.max() == pytest.approx(found.solution.wsr.sum())
+
+
+def test_a_pytree_may_hold_shared_parameters_and_may_shape_any_array():
+    """Two equal draws share a budget of 2 best in equal parts."""
+
+    def make_problem(parameters):
+        power = 1 + jnp.tanh(parameters["tilt"]) * np.array([[1.0], [-1.0]])
+        channel = 1 + jnp.exp(1j * parameters["phases"][0])
+        return dfp.Problem(channel.reshape(1, 1, 1, 1, 1), power, 1.0)
+
+    found = dfp.design(make_problem, {"tilt": 1, "phases": (2.0,)}, **QUICK)
+    np.testing.assert_allclose(
+        [found.parameters["tilt"], *found.parameters["phases"]], 0, atol=0.02
+    )
+
+
+def test_the_best_step_is_returned_and_progress_is_shown(monkeypatch, capsys):
+    monkeypatch.setattr(terminal, "_SECONDS_BETWEEN_LOG_LINES", 0)
+    up_then_down = optax.sgd(lambda step: jnp.where(step < 5, 1.0, -1.0))
+    found = dfp.design(one_link, START, 10, up_then_down, **QUICK)
+    assert found.trace.argmax() == 5
+    again = dfp.solve(one_link(found.parameters), **QUICK)
+    assert again.wsr.sum() == pytest.approx(found.trace.max(), rel=1e-5)
+    assert "Designing 10/10" in capsys.readouterr().err
+    assert not dfp.design(one_link, START, 0, **QUICK).parameters.any()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_the_least_power_is_lowered_also_from_a_start_that_misses_the_floors():
+    budget = 1.5 * 3 / ALIGNED[:, None]
+    goal = {"objective": "min-power", "min_rate": 2.0}
+    assert (dfp.solve(one_link(START, power=budget), **goal).status != dfp.Status.OK).any()
+    found = dfp.design(lambda phases: one_link(phases, power=budget), START, **goal)
+    np.testing.assert_allclose(abs(found.solution.beamformers.ravel()) ** 2, 3 / ALIGNED, rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("make_problem", "changes", "words"),
+    [
+        (lambda x: one_link(np.sin(x)), {}, "cannot trace make_problem.*jax.numpy"),
+        (lambda x: one_link(x if x.sum() > 0 else -x), {}, "cannot trace make_problem"),
+        (lambda x: one_link(jnp.sqrt(x)), {}, "gradient is not finite at step 0"),
+        (lambda x: one_link(1 / x), {}, r"at step 0, make_problem's channels holds \(?nan"),
+        (lambda x: one_link(x, power=x.sum() - 1), {}, "make_problem's power holds -1"),
+        (lambda x: one_link(x).channels, {}, "make_problem returned a"),
+        (lambda x: dfp.Problem(np.ones([1] * 5), 1, 1), {}, "does not depend on the parameters"),
+        (one_link, {"start": START + 0j}, "start is complex"),
+        (one_link, {"start": START * np.nan}, "start holds nan"),
+        (one_link, {"start": {}}, "start holds no array"),
+        (one_link, {"steps": -1}, "steps is -1"),
+        (one_link, {"optimiser": "adam"}, "optax.adam"),
+        (one_link, {"method": "rzf"}, "needs an optimum"),
+    ],
+)
+def test_bad_input_is_named(make_problem, changes, words):
+    with pytest.raises(dfp.InputError, match=words):
+        dfp.design(make_problem, **{"start": START, "steps": 2} | QUICK | changes)
+
+
+def tutorial(name, count, folder, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name, str(count), str(folder / "plot.png")])
+    names = runpy.run_path(str(ROOT / "examples" / name))
+    assert (folder / "plot.png").stat().st_size > 10_000
+    return names
+
+
+@pytest.mark.slow
+def test_surface_tutorial(tmp_path, monkeypatch):
+    for rates in tutorial("surface.py", 2, tmp_path, monkeypatch)["results"].values():
+        designed, alternating, random, _ = (x.mean() for x in rates.values())
+        assert designed > 0.98 * alternating and alternating > 1.3 * random
+
+
+@pytest.mark.slow
+def test_hybrid_tutorial(tmp_path, monkeypatch):
+    for shares in tutorial("hybrid.py", 2, tmp_path, monkeypatch)["results"].values():
+        fine, coarse, matched, _ = (np.mean(x, 1) for x in shares.values())
+        assert (matched + 1 < fine).all() and (coarse < fine).all() and (fine < 100.01).all()

@@ -17,7 +17,7 @@ from scipy.optimize import minimize
 
 import deepfp_jax as dfp
 
-draws = int(sys.argv[1]) if len(sys.argv) > 1 else 32
+draws = int(sys.argv[1]) if len(sys.argv) > 1 else 64
 path = sys.argv[2] if len(sys.argv) > 2 else "surface.png"
 users, antennas, elements, noise = 4, 4, 100, 10**-11.74  # mW
 powers_dbm = np.array([0, 5, 10, 15])

@@ -72,7 +72,8 @@ def design(
         raise InputError(f"optimiser is {optimiser!r}; give one of optax, such as optax.adam(0.1)")
     parameters = _as_parameters(start)
     shaped = _Shaped(make_problem, parameters, optimiser)
-    state, trace, best = optimiser.init(parameters), [], None
+    state, trace = optimiser.init(parameters), []
+    best: Any = None
     with terminal.progress("Designing") as advance:
         for step in range(steps + 1):
             found, sign = _optimum(shaped, parameters, step, solve_options)
@@ -117,7 +118,7 @@ class _Shaped:
     def __init__(
         self, make_problem: Callable, parameters: Any, optimiser: optax.GradientTransformation
     ) -> None:
-        def arrays(parameters: Any) -> dict[str, jax.Array]:
+        def arrays(parameters: Any) -> dict[str, Any]:
             problem = make_problem(parameters)
             if not isinstance(problem, Problem):
                 raise InputError(
@@ -131,10 +132,13 @@ class _Shaped:
 
         def update(parameters: Any, state: Any, slopes: dict, sign: int) -> tuple:
             given, back = jax.vjp(lambda x: _among(self.names, arrays(x)), parameters)
+            downhill = jnp.asarray(-sign)
             (descent,) = back(
                 {
-                    n: -sign * envelope.summed_to(x.shape, slopes[n]).astype(x.dtype)
-                    for n, x in given.items()
+                    name: envelope.pulled_back(slopes[name], downhill, x.shape, None).astype(
+                        x.dtype
+                    )
+                    for name, x in given.items()
                 }
             )
             changes, state = optimiser.update(descent, state, parameters)

@@ -12,20 +12,22 @@ import numpy as np
 from jax import Array
 
 from deepfp_jax.errors import InputError, warn
-from deepfp_jax.gradients.lagrangian import value_and_lagrangian
+from deepfp_jax.gradients.lagrangian import lagrangian_and_value
 from deepfp_jax.inputs import bands
+from deepfp_jax.iteration.instance import Shared
 from deepfp_jax.objectives.base import Objective
 from deepfp_jax.problem import Problem, as_beamformers
 from deepfp_jax.solution import Solution, Status, Values
 from deepfp_jax.solving import pipeline
 from deepfp_jax.solving.pipeline import Call
-from deepfp_jax.solving.runtime import chunks, programs, unchunked
+from deepfp_jax.solving.runtime import chunks, programs
 from deepfp_jax.solving.scaling import Batch
 
 CONTINUOUS = (
     *("channels", "power", "noise", "weights"),
     *("csi_error", "antenna_power", "min_rate", "max_rate"),
 )
+_BYTES_PER_ENTRY = 32  # of the channels: as given and scaled, and the slopes of both
 UNMET = (Status.MIN_RATE_UNMET, Status.INFEASIBLE)
 
 
@@ -44,18 +46,22 @@ def find(call: Call, names: Collection[str]) -> Optimum:
             "use an iterative method, or differentiate solve itself"
         )
     solution = pipeline.solve(call)
-    arguments = (problem, solution.beamformers)
+    given, _ = as_beamformers("beamformers", solution.beamformers, problem)
     program = functools.partial(_Program, plan.objective, plan.modules[1], tuple(names))
-    if pipeline.is_transformed(arguments):
-        function = program(solution.wsr.dtype == np.float64)
-        with programs.using(function, None, arguments, lambda _: jax.jit(function)) as (jitted, _):
-            value, *slopes = jitted(*arguments)
+    found: list[Any]
+    if pipeline.is_transformed(problem, given):
+        found = _traced(program(solution.wsr.dtype == np.float64), problem, given)
     else:
         is_tied = plan.objective.equalises or {"min_rate", "max_rate"} & problem.fields.keys()
+        batch = Batch(problem, given)
         double = bool(is_tied) or pipeline.any_needs_double(
-            Batch(problem, None), plan.method, call.precision, None
+            batch, plan.method, call.precision, None
         )
-        value, *slopes = unchunked.run(program(double), double, *arguments)
+        found = _on_host(program(double), problem, given, batch)
+        if not (double or np.isfinite(found[0]).all()):  # The user's units may not fit in single.
+            found = _on_host(program(True), problem, given, batch)
+    draws = solution.wsr.shape[:-1] if problem.subband else solution.wsr.shape
+    value, *slopes = (x.reshape(draws + x.shape[1:]) for x in found)
     return Optimum(
         value.astype(solution.wsr.dtype), dict(zip(names, slopes, strict=True)), solution
     )
@@ -75,20 +81,17 @@ def warn_of_doubts(statuses: np.ndarray, is_traced: bool = False) -> None:
             warn(f"the optimum and its gradient are in doubt {count}: {status.advice}")
 
 
-def by_entry(problem: Problem, name: str, values: Any) -> Any:
-    """One value for each problem, against the slopes of this array."""
-    if name != "channels":
-        return values[(..., *[None] * len(problem.shape_of(name)))]
-    if problem.subband:
-        values = values[..., bands.subband_of(problem.channels.shape[-6], problem.subband)]
-    return values[(..., *[None] * 5)]
+def pulled_back(slopes: Any, cotangent: Any, shape: tuple[int, ...], subband: int | None) -> Any:
+    """The gradient of sum(cotangent * value) in an array of this shape, which was broadcast.
 
-
-def summed_to(shape: tuple[int, ...], slopes: Any) -> Any:
-    """The slopes in an array of this shape, which was broadcast."""
-    extra = slopes.ndim - len(shape)
-    axes = [n for n, size in enumerate(slopes.shape) if n < extra or shape[n - extra] != size]
-    return (slopes.sum(tuple(axes)) if axes else slopes).reshape(shape)
+    With `subband`, the array has subcarriers where the value has subbands.
+    """
+    if subband:
+        cotangent = cotangent[..., bands.subband_of(slopes.shape[cotangent.ndim - 1], subband)]
+    terms = slopes * cotangent[(..., *[None] * (slopes.ndim - cotangent.ndim))]
+    extra = terms.ndim - len(shape)
+    axes = [n for n, size in enumerate(terms.shape) if n < extra or shape[n - extra] != size]
+    return (terms.sum(tuple(axes)) if axes else terms).reshape(shape)
 
 
 def with_arrays(problem: Problem, arrays: dict[str, Any]) -> Problem:
@@ -115,36 +118,74 @@ class _Program:
     def label(self) -> str:
         return repr([__name__, self.module, self.names, self.double])
 
-    def __call__(self, problem: Problem, beamformers: Array) -> list[Array]:
-        shape = beamformers.shape[: len(self._batch(problem, beamformers).shape)]
+    def __call__(self, _: Shared, solved: tuple[Problem, Array]) -> list[Array]:
+        """The value and the slopes of one draw, with all its subbands."""
+        problem, given = solved
 
         def total(arrays: dict[str, Array]) -> tuple[Array, Array]:
-            batch = self._batch(with_arrays(problem, arrays), beamformers)
+            batch = Batch(with_arrays(problem, arrays), given, jnp)
             instances = batch.scaled(batch.everything, self.double)
             # Scaling has divided these by their largest entry.
-            top = batch.whole("weights").max((-2, -1), keepdims=True)
-            instances = instances._replace(
-                weights=(instances.weights * top).astype(instances.weights.dtype)
-            )
+            real, top = instances.weights.dtype, batch.whole("weights").max((-2, -1), keepdims=True)
+            instances = instances._replace(weights=instances.weights * top.astype(real))
             if instances.power_cost is not None:
-                instances = instances._replace(
-                    power_cost=batch.whole("power").astype(instances.weights.dtype)
-                )
-            one = functools.partial(value_and_lagrangian, self.objective)
-            values, lagrangians = chunks.map_on_device(one, instances, batch.entries, False)
-            return lagrangians.sum(), values.reshape(shape)
+                instances = instances._replace(power_cost=batch.whole("power").astype(real))
+            one = functools.partial(lagrangian_and_value, self.objective)
+            lagrangians, values = chunks.map_on_device(one, instances, batch.entries, False)
+            return lagrangians.sum(), values.reshape(batch.shape)
 
-        def widened(name: str) -> Array:
-            given = getattr(problem, name)
-            whole = jnp.broadcast_shapes(
-                by_entry(problem, name, np.empty(shape)).shape, given.shape
-            )
-            core = () if name == "channels" else problem.shape_of(name)
-            return jnp.broadcast_to(given * 1.0, jnp.broadcast_shapes(whole, core))
-
-        slopes, values = jax.grad(total, has_aux=True)({n: widened(n) for n in self.names})
+        moving = {name: 1.0 * getattr(problem, name) for name in self.names}
+        slopes, values = jax.grad(total, has_aux=True)(moving)
         return [values, *(slopes[name] for name in self.names)]
 
-    @staticmethod
-    def _batch(problem: Problem, beamformers: Array) -> Batch:
-        return Batch(problem, as_beamformers("beamformers", beamformers, problem)[0], jnp)
+
+def _listed(problem: Problem, given: Values, batch: Batch) -> tuple[Problem, Values]:
+    """Along one axis of draws. Each gets its own copy of every array, and so its own slopes."""
+    axes = len(batch.shape) - bool(problem.subband)
+
+    def listed(name: str, array: Values) -> Values:
+        if name == "channels":
+            shape = (*batch.shape[:axes], *array.shape[-5 - bool(problem.subband) :])
+        else:
+            shape = (*batch.shape, *problem.shape_of(name))
+        return batch.xp.broadcast_to(array, shape).reshape(-1, *shape[axes:])
+
+    arrays = {"channels": problem.channels} | problem.fields
+    arrays = {name: listed(name, x) for name, x in arrays.items()}
+    return with_arrays(problem, arrays), given.reshape(-1, *given.shape[axes:])
+
+
+def _traced(function: _Program, *arguments: Any) -> list[Array]:
+    def whole(problem: Problem, given: Array) -> list[Array]:
+        batch, one = Batch(problem, given, jnp), functools.partial(function, Shared())
+        return chunks.map_on_device(one, _listed(problem, given, batch), batch.entries, False)
+
+    with programs.using(function, None, arguments, lambda _: jax.jit(whole)) as (jitted, _):
+        return jitted(*arguments)
+
+
+def _on_host(function: _Program, problem: Problem, given: Values, batch: Batch) -> list[np.ndarray]:
+    listed = _, beamformers = _listed(problem, given, batch)
+    count = len(beamformers)
+    out: list[np.ndarray] = []
+
+    def load(indices: np.ndarray) -> Any:
+        canonical = jax.dtypes.canonicalize_dtype
+        is_run = (np.diff(indices) == 1).all()  # A slice makes no copy.
+        taken = slice(indices[0], indices[-1] + 1) if is_run else indices
+        with np.errstate(over="ignore"):
+            return jax.tree.map(
+                lambda x: np.ascontiguousarray(x[taken], canonical(x.dtype)), listed
+            )
+
+    def collect(chunk: np.ndarray, results: list[np.ndarray]) -> None:
+        out[:] = out or [np.empty((count, *x.shape[1:]), x.dtype) for x in results]
+        for target, values in zip(out, results, strict=True):
+            target[chunk] = values[: len(chunk)]
+
+    entries = batch.entries * batch.count // count
+    least, what = _BYTES_PER_ENTRY * entries, f"the gradient for {batch.describe()}"
+    with jax.enable_x64(function.double):
+        work = chunks.Work(function, Shared(), load, count, entries, least, what, local=False)
+        work.run(iter(range(count)), collect)
+    return out

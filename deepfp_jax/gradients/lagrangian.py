@@ -21,8 +21,8 @@ from deepfp_jax.iteration.instance import Instance
 from deepfp_jax.objectives.base import Goal, Objective, or_one
 
 
-def value_and_lagrangian(objective: Objective, instance: Instance) -> tuple[Array, Array]:
-    """At the beams in `instance.start`. Of the second, only the gradient has a meaning."""
+def lagrangian_and_value(objective: Objective, instance: Instance) -> tuple[Array, Array]:
+    """At the beams in `instance.start`. Of the first, only the gradient has a meaning."""
     network, held = instance.network(), lax.stop_gradient(instance)
     goal, fixed = instance.goal(objective, network), held.network()
     point = updates.receive(fixed, held.given(fixed))
@@ -51,7 +51,7 @@ def value_and_lagrangian(objective: Objective, instance: Instance) -> tuple[Arra
         at_fixed = functools.partial(lagrangian, fixed, fixed_goal)
         total += (_limit_prices(fixed, point.beams, at_fixed) * network.antenna_power).sum()
     sign = -1 if objective.saves_power else 1
-    return sign * value, sign * total
+    return sign * total, sign * value
 
 
 def _rate_changes(network: Network, point: Point, beams: Beams) -> Array:

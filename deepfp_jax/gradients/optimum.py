@@ -1,12 +1,16 @@
 """`optimum`, which joins the envelope gradient to JAX's transformations."""
 
 import functools
+import operator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from deepfp_jax.errors import InputError
 from deepfp_jax.gradients import envelope
@@ -16,6 +20,7 @@ from deepfp_jax.linalg import full_precision
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Values
 from deepfp_jax.solving.api import prepare
+from deepfp_jax.solving.scaling import aligned_empty
 
 
 @full_precision
@@ -71,9 +76,10 @@ def _is_fixed(tree: Any) -> bool:
 
 def _held(values: Any) -> Any:
     """Outside `jit` and `vmap` the values are then known, and the host solves as it always does."""
-    if _is_fixed(values) or is_traced(values := lax.stop_gradient(values)):
+    if _is_fixed(values):
         return values
-    return np.asarray(values)
+    known = values.to_concrete_value()
+    return lax.stop_gradient(values) if known is None else np.asarray(known)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -81,25 +87,54 @@ def _with_slopes(subband: int | None, value: Array, slopes: dict, arrays: dict) 
     return value
 
 
-@_with_slopes.defjvp
+@functools.partial(_with_slopes.defjvp, symbolic_zeros=True)
 @full_precision
 def _first_derivative(subband: int | None, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value, slopes = _without_derivative(*primals)
-    return value, _along(subband, value, slopes, tangents[2])
+    changes = [
+        _along_p.bind(
+            slopes[name], x, like=jax.typeof(value), subband=subband if name == "channels" else None
+        )
+        for name, x in tangents[2].items()
+        if not isinstance(x, SymbolicZero)
+    ]
+    return value, functools.reduce(operator.add, changes) if changes else jnp.zeros_like(value)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _along(subband: int | None, value: Array, slopes: dict, tangents: dict) -> Array:
-    change = jnp.zeros_like(value)
-    for name, tangent in tangents.items():
-        if tangent.dtype == jax.dtypes.float0:
-            continue
-        terms = (slopes[name] * tangent).real
-        if name == "channels" and subband:
-            places, shares = bands.cut(terms.shape[-6], min(subband, terms.shape[-6]))
-            terms = terms.sum(range(-5, 0))[..., places] * (shares > 0)
-        change += terms.reshape(*value.shape, -1).sum(-1).astype(value.dtype)
-    return change
+def _along(slopes: Array, tangent: Array, *, like: Any, subband: int | None) -> Array:
+    """The change of each problem's value along one array's tangent."""
+    terms = (slopes * tangent).real
+    terms = terms.reshape(*terms.shape[: like.ndim], -1).sum(-1)
+    if subband:
+        places, shares = bands.cut(terms.shape[-1], min(subband, terms.shape[-1]))
+        terms = (terms[..., places] * (shares > 0)).sum(-1)
+    return terms.astype(like.dtype)
+
+
+def _transposed(
+    cotangent: Any, slopes: Any, tangent: Any, *, like: Any, subband: int | None
+) -> list:
+    if isinstance(cotangent, ad.Zero):
+        return [None, None]
+    shape, kind = tangent.aval.shape, tangent.aval.dtype
+    if is_traced(cotangent, slopes):
+        return [None, jnp.asarray(envelope.pulled_back(slopes, cotangent, shape, subband), kind)]
+    found = aligned_empty(shape, kind)
+    found[...] = envelope.pulled_back(np.asarray(slopes), np.asarray(cotangent), shape, subband)
+    return [None, jax.device_put(found)]
+
+
+def _batched(arrays: tuple, axes: tuple, **static: Any) -> tuple[Array, int]:
+    return jax.vmap(functools.partial(_along, **static), axes)(*arrays), 0
+
+
+# Outside `jit`, JAX would take longer to transpose `_along` by itself than to solve.
+_along_p = Primitive("deepfp_along")
+_along_p.def_impl(_along)
+_along_p.def_abstract_eval(lambda *_, like, subband: like)
+mlir.register_lowering(_along_p, mlir.lower_fun(_along, multiple_results=False))
+ad.primitive_transposes[_along_p] = full_precision(_transposed)
+batching.primitive_batchers[_along_p] = _batched
 
 
 @jax.custom_jvp

@@ -55,7 +55,7 @@ class _Program:
     ) -> list[Array]:
         precision = "double" if self.double else "single"
 
-        def projected(arrays: dict[str, Any]) -> Array:
+        def projected(arrays: dict[str, Any]) -> Any:
             arguments = (precision, with_arrays(problem, arrays), arrays.get(GIVEN, given), shared)
             if self.plan:
                 found = pipeline.in_jax(self.plan, scaling_back.solution, *arguments)._asdict()

@@ -1,5 +1,7 @@
 """Checks of the arrays that a user passes, each by itself."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,8 +18,9 @@ def is_traced(*values: object) -> bool:
 def as_array(name: str, values: ArrayLike, kinds: str = "iufc") -> Values:
     """An array of one of these NumPy kinds. Real values outside JAX become float64."""
     traced = is_traced(values)
-    try:
-        array: Values = jax.numpy.asarray(values) if traced else np.asarray(values)
+    convert: Any = jax.numpy.asarray if traced else np.asarray
+    try:  # Under `grad`, converting a tracer would copy it.
+        array: Values = values if traced and isinstance(values, jax.Array) else convert(values)
     except (TypeError, ValueError, RuntimeError) as error:
         cure = "pass a NumPy array"
         if getattr(values, "requires_grad", False):

@@ -141,7 +141,7 @@ class Batch:
         if self.xp is not np:
             return (raw * scale[..., None, None]).astype(kind)
         raw, users = np.asarray(raw), self.sizes.users
-        out = _aligned(
+        out = aligned_empty(
             (*raw.shape[:-4], self.arrangement.padded.users, *raw.shape[-3:]), np.dtype(kind)
         )
         out[..., users:, :, :, :] = 0
@@ -215,7 +215,7 @@ def _peak_gain(
     return judged_gain((gains.max((1, -1)) * snr / noise).max(-1), links is not None, np)
 
 
-def _aligned(shape: tuple[int, ...], kind: np.dtype) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], kind: np.dtype) -> np.ndarray:
     """An empty array that JAX takes without a copy."""
     size = math.prod(shape) * kind.itemsize
     room = np.empty(size + _ALIGNMENT, np.uint8)

@@ -69,12 +69,12 @@ def optimum(problem: Problem, **solve_options: Any) -> torch.Tensor:
     envelope.warn_of_doubts(np.asarray(solution.status))
 
     def backward(cotangents: dict[str, np.ndarray]) -> list[np.ndarray]:
+        core, subbands = call.problem, {"channels": call.problem.subband}
         return [
-            envelope.summed_to(
-                getattr(call.problem, name).shape,
-                slope * envelope.by_entry(call.problem, name, cotangents["value"]),
+            envelope.pulled_back(
+                x, cotangents["value"], getattr(core, name).shape, subbands.get(name)
             )
-            for name, slope in slopes.items()
+            for name, x in slopes.items()
         ]
 
     return _node(problem, {"value": value}, tensors, backward)["value"]
@@ -111,7 +111,7 @@ def _needing_gradient(problem: Problem, more: dict[str, Any]) -> dict[str, torch
 
 def _node(
     problem: Problem, results: dict[str, Any], tensors: dict[str, torch.Tensor], backward: Backward
-) -> dict[str, torch.Tensor]:
+) -> dict[str, Any]:
     found = _Node.apply(_place(problem).detach(), results, backward, *tensors.values())
     return dict(zip(results, found, strict=True))
 

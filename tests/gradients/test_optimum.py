@@ -36,10 +36,10 @@ CASES = {
     "joint": (ERROR, {"served_by": CLUSTERS}, DUALITY),
     "max-streams": (MIMO, {}, WMMSE | {"max_streams": 2}),
     "fair": (MIMO, {}, FAIR),
-    "floors": ({"min_rate": np.array([[0.1, 2.6], [2.3, 0.1]])}, {}, DUALITY),
+    "floors": ({"min_rate": np.array([[2.6, 0.1], [0.1, 2.6]])}, {}, DUALITY),
     "caps": ({"max_rate": np.array([[1.5, 9], [9, 2.0]])}, {}, DUALITY),
     "fair-floors": (
-        {"min_rate": np.array([[0.1, 2.6], [2.3, 0.1]])},
+        {"min_rate": np.array([[2.6, 0.1], [0.1, 2.6]])},
         {},
         DUALITY | {"objective": "proportional-fair"},
     ),
@@ -48,7 +48,7 @@ CASES = {
     "max-min-limits": (LIMITS | ERROR, {}, MAX_MIN),
     "max-min-joint": (LIMITS, {"served_by": CLUSTERS}, MAX_MIN),
     "max-min-one-antenna": ({"channels": channels(batch=(2,), rx=1, tx=1)}, {}, MAX_MIN),
-    "max-min-floors": ({"min_rate": np.array([[0.1, 2.6], [0.1, 0.1]])}, {}, MAX_MIN),
+    "max-min-floors": ({"min_rate": np.array([[0.1, 0.1], [2.7, 0.1]])}, {}, MAX_MIN),
     "min-power": (FLOORS | ERROR, {}, MIN_POWER),
     "min-power-limits": (FLOORS | {"antenna_power": np.full((2, 4), 0.45)}, {}, MIN_POWER),
     "min-power-subbands": (FLOORS | BAND, {"subband": 2}, MIN_POWER),
@@ -180,3 +180,8 @@ def test_what_would_be_wrong_is_refused(monkeypatch):
     monkeypatch.setattr(kkt, "_MOST_ENTRIES", 10)
     with pytest.raises(dfp.InputError, match="ties all 4 users together"):
         rate_at(1.0, **MAX_MIN)
+
+
+@pytest.mark.slow
+def test_units_that_single_precision_cannot_hold():
+    assert rate_at(4.0, 1e-25, method="wmmse") == pytest.approx(rate_at(4.0, method="wmmse"), 1e-4)

@@ -7,7 +7,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -19,8 +19,9 @@ from deepfp_jax.algorithms import models
 from deepfp_jax.iteration.instance import Instance, Shared
 from deepfp_jax.solving.runtime import compiling, memory, placing, programs
 
+One = TypeVar("One")
 Result = TypeVar("Result")
-OfOne = Callable[[Shared, Instance], Result]
+OfOne = Callable[[Shared, Any], Result]  # of one problem, which is usually an `Instance`
 
 # Channel entries that one device takes per call: enough to hide the cost of the call.
 _ENTRIES_PER_CALL = 5 * 2**16
@@ -31,12 +32,12 @@ _VECTORISE_UP_TO = 2**12
 
 
 def map_on_device(
-    function: Callable[[Instance], Result], batch: Instance, entries: int, may_stop: bool
+    function: Callable[[One], Result], batch: One, entries: int, may_stop: bool
 ) -> Result:
     """`function` over the first axis. Under `vmap`, problems that stop early would run on."""
     if jax.default_backend() != "cpu" or (entries <= _VECTORISE_UP_TO and not may_stop):
         return jax.vmap(function)(batch)
-    if len(batch.channels) == 1:  # A loop would copy its arguments.
+    if len(jax.tree.leaves(batch)[0]) == 1:  # A loop would copy its arguments.
         return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], batch)))
     return lax.map(function, batch)
 

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from deepfp_jax.algorithms import models
 from deepfp_jax.algorithms.base import Params
-from deepfp_jax.iteration.instance import Instance, Shared
+from deepfp_jax.iteration.instance import Shared
 
 Tree = TypeVar("Tree")
 AXIS = "problems"
@@ -39,9 +39,8 @@ def place(tree: Tree, mesh: Mesh, sharded: bool) -> Tree:
     )
 
 
-def place_instances(instances: Instance, mesh: Mesh) -> Instance:
-    put = _putter(mesh, sharded=True)
-    return Instance._make(None if x is None else put(x) for x in instances)
+def place_instances(instances: Tree, mesh: Mesh) -> Tree:
+    return jax.tree.map(_putter(mesh, sharded=True), instances)
 
 
 def place_shared(shared: Shared, mesh: Mesh) -> Shared:

@@ -14,7 +14,7 @@ import torch
 import deepfp_jax as dfp
 import deepfp_jax.torch as dft
 
-steps = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
+steps = int(sys.argv[1]) if len(sys.argv) > 1 else 200
 path = sys.argv[2] if len(sys.argv) > 2 else "learned-phases.png"
 users, antennas, elements, power = 2, 4, 32, 1.0  # The noise is 1.
 torch.manual_seed(0)
@@ -58,7 +58,7 @@ def sum_rate(direct: torch.Tensor, via: torch.Tensor, phases: torch.Tensor) -> t
 test, network = draw(256), PhaseNetwork()
 optimiser, curve = torch.optim.Adam(network.parameters(), 3e-3), {}
 for step in range(steps + 1):
-    if step % 20 == 0 or step == steps:
+    if step % 5 == 0 or step == steps:
         with torch.no_grad():
             curve[step] = sum_rate(*test, network(*test)).item()
     batch = draw(64)

@@ -126,7 +126,7 @@ class _Shaped:
                     "deepfp_jax.Problem(channels, power, noise)"
                 )
             given = {"channels": problem.channels} | problem.fields
-            moving = {name: x for name, x in given.items() if is_traced(x)}
+            moving = {name: 1.0 * x for name, x in given.items() if is_traced(x)}
             self._fixed = envelope.with_arrays(problem, dict.fromkeys(moving))
             return moving
 

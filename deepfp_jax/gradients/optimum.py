@@ -60,9 +60,9 @@ def optimum(problem: Problem, **solve_options: Any) -> Values:
     call = call._replace(shared=held[0], problem=held[1], given=held[2])
     value, slopes, solution = envelope.find(call, moving)
     if is_traced(solution.status):
-        jax.debug.callback(
-            functools.partial(envelope.warn_of_doubts, is_traced=True), solution.status
-        )
+        warn = functools.partial(envelope.warn_of_doubts, is_traced=True)
+        status = solution.status  # Calling the host takes as long as a small solve.
+        lax.cond(status.any(), lambda: jax.debug.callback(warn, status), lambda: None)
     else:
         envelope.warn_of_doubts(np.asarray(solution.status))
     if not moving:

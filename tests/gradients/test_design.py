@@ -107,3 +107,23 @@ def test_hybrid_tutorial(tmp_path, monkeypatch):
     for shares in tutorial("hybrid.py", 2, tmp_path, monkeypatch)["results"].values():
         fine, coarse, matched, _ = (np.mean(x, 1) for x in shares.values())
         assert (matched + 1 < fine).all() and (coarse < fine).all() and (fine < 100.01).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["subbands", "clusters", "links"])
+def test_every_form_of_problem_can_be_designed(kind):
+    direct, via = normal(2, 2, 3, 3, 2, 1, 2), 0.5 * normal(3, 4, 2, 3, 3, 2, 1, 2)
+    stations = np.array([[0, 1], [1, 0], [1, -1]])
+
+    def make_problem(phases):
+        h = direct + jnp.tensordot(jnp.exp(1j * phases), via, 1)  # draw freq user bs rx tx
+        if kind == "links":
+            return dfp.Problem.from_links(h, stations, jnp.asarray(4), 1.0, subband=2)
+        if kind == "clusters":
+            return dfp.Problem.from_users(h, 4.0, 1.0, served_by=stations >= 0)
+        return dfp.Problem(h[:, :, None, :, :1], 4.0, 1.0, subband=2)
+
+    found = dfp.design(make_problem, np.zeros(4), 30, method="wmmse")
+    assert found.trace.max() > 1.02 * found.trace[0]
+    again = dfp.solve(make_problem(found.parameters), "wmmse")
+    np.testing.assert_allclose(found.solution.wsr, again.wsr, rtol=1e-3)

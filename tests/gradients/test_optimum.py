@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import deepfp_jax as dfp
-from deepfp_jax.gradients import kkt
+from deepfp_jax.gradients import envelope, kkt
 from deepfp_jax.inputs import fields
 from tests.support import channels, compilations, normal, slow_except
 
@@ -185,3 +185,20 @@ def test_what_would_be_wrong_is_refused(monkeypatch):
 @pytest.mark.slow
 def test_units_that_single_precision_cannot_hold():
     assert rate_at(4.0, 1e-25, method="wmmse") == pytest.approx(rate_at(4.0, method="wmmse"), 1e-4)
+
+
+@pytest.mark.slow
+def test_a_whole_problem_with_subbands_and_a_mask_is_an_argument_in_both_modes():
+    problem = dfp.Problem(**BASE | BAND, subband=2, served_by=CLUSTERS)
+
+    def value(problem):
+        return dfp.optimum(problem, method="wmmse", iterations=30)
+
+    slopes = jax.grad(lambda x: value(x).sum())(problem)
+    assert not np.any(slopes.served_by) and slopes.channels.shape == problem.channels.shape
+    move = normal(5, *problem.channels.shape)
+    along = jax.jacfwd(
+        lambda t: value(envelope.with_arrays(problem, {"channels": problem.channels + t * move}))
+    )(0.0)
+    assert along.shape == (2, 2)
+    np.testing.assert_allclose(along.sum(), (slopes.channels * move).real.sum(), rtol=1e-3)

@@ -58,7 +58,9 @@ def find(call: Call, names: Collection[str]) -> Optimum:
             batch, plan.method, call.precision, None
         )
         found = _on_host(program(double), problem, given, batch)
-        if not (double or np.isfinite(found[0]).all()):  # The user's units may not fit in single.
+        # The user's units may not fit in single. The channels' slopes fit if the others do.
+        small = (x for name, x in zip(("value", *names), found, strict=True) if name != "channels")
+        if not (double or all(np.isfinite(x).all() for x in small)):
             found = _on_host(program(True), problem, given, batch)
     draws = solution.wsr.shape[:-1] if problem.subband else solution.wsr.shape
     value, *slopes = (x.reshape(draws + x.shape[1:]) for x in found)

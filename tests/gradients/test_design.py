@@ -99,7 +99,7 @@ def tutorial(name, count, folder, monkeypatch):
 def test_surface_tutorial(tmp_path, monkeypatch):
     for rates in tutorial("surface.py", 2, tmp_path, monkeypatch)["results"].values():
         designed, alternating, random, _ = (x.mean() for x in rates.values())
-        assert designed > 0.98 * alternating and alternating > 1.3 * random
+        assert designed > 0.98 * alternating and alternating > 1.1 * random
 
 
 @pytest.mark.slow

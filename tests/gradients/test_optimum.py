@@ -186,6 +186,15 @@ def test_what_would_be_wrong_is_refused(monkeypatch):
 def test_units_that_single_precision_cannot_hold():
     assert rate_at(4.0, 1e-25, method="wmmse") == pytest.approx(rate_at(4.0, method="wmmse"), 1e-4)
 
+    def in_log_noise(scale):
+        def rate(noise):
+            problem = dfp.Problem(scale * BASE["channels"], 4.0, noise)
+            return dfp.optimum(problem, method="wmmse").sum()
+
+        return scale**2 * float(jax.grad(rate)(scale**2))
+
+    assert in_log_noise(1e-15) == pytest.approx(in_log_noise(1.0), rel=1e-3)
+
 
 @pytest.mark.slow
 def test_a_whole_problem_with_subbands_and_a_mask_is_an_argument_in_both_modes():

@@ -31,7 +31,7 @@ class Snapshot:
 
     Attributes:
       homes: the modules whose functions and classes were followed.
-      is_complete: False if there was too much to follow. Then the snapshot never holds.
+      is_complete: False if something could not be followed. Then the snapshot never holds.
     """
 
     def __init__(self, ignores: Callable[[str], object]) -> None:
@@ -59,9 +59,11 @@ class Snapshot:
                 value = waiting.pop()
                 if isinstance(value, ModuleType) and later(value.__name__) and value not in roots:
                     continue
-                if self._is_new(id(value), value):
-                    waiting += self._parts(value)
-                self.is_complete = len(self._seen) < _MOST_OBJECTS
+                self.is_complete = False
+                with contextlib.suppress(Exception):  # Any library's objects may be reached.
+                    if self._is_new(id(value), value):
+                        waiting += self._parts(value)
+                    self.is_complete = len(self._seen) < _MOST_OBJECTS
 
     def _is_new(self, key: object, value: object) -> bool:
         return key not in self._seen and self._seen.setdefault(key, value) is value

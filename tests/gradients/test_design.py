@@ -97,7 +97,7 @@ def tutorial(name, count, folder, monkeypatch):
 
 @pytest.mark.slow
 def test_surface_tutorial(tmp_path, monkeypatch):
-    for rates in tutorial("surface.py", 2, tmp_path, monkeypatch)["results"].values():
+    for rates in tutorial("surface.py", 8, tmp_path, monkeypatch)["results"].values():
         designed, alternating, random, _ = (x.mean() for x in rates.values())
         assert designed > 0.98 * alternating and alternating > 1.1 * random
 

@@ -106,3 +106,9 @@ def test_it_never_holds_if_there_was_too_much_to_follow(monkeypatch):
     monkeypatch.setattr(snapshots, "_MOST_OBJECTS", 10)
     assert snapshot_of([[n] for n in range(3)]).holds()
     assert not snapshot_of([[n] for n in range(30)]).holds()
+
+
+def test_what_cannot_be_read_never_holds():
+    snapshot = Snapshot(lambda module: False)
+    snapshot.add(type("Odd", (), {"dotted.name": 1, "__module__": __name__}))
+    assert not snapshot.holds()

@@ -1,7 +1,7 @@
 """Imports point one way, and the import paths that the docs once gave still lead somewhere."""
 
 import ast
-import importlib
+import importlib.metadata
 import sys
 
 import pytest
@@ -67,5 +67,6 @@ def test_without_the_extra_the_import_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "sionna", None)
     monkeypatch.setitem(sys.modules, "sionna.phy", None)
     monkeypatch.delitem(sys.modules, "deepfp_jax.sionna", raising=False)
-    with pytest.raises(ImportError, match=r"needs Sionna 2.2.*pip install"):
+    monkeypatch.setattr(importlib.metadata, "distributions", lambda **_: [])
+    with pytest.raises(ImportError, match=r"pip install.*\[sionna\]"):
         importlib.import_module("deepfp_jax.sionna")

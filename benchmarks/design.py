@@ -16,6 +16,7 @@ import numpy as np
 
 import deepfp_jax as dfp
 from benchmarks.problems import paper_problems
+from deepfp_jax.evaluation.tables import standard_error
 from deepfp_jax.evaluation.timing import race
 from deepfp_jax.scenarios.draws import complex_normal
 
@@ -137,8 +138,6 @@ def _tutorial(name: str) -> dict[str, Any]:
 
 
 def _summary(values: np.ndarray) -> dict[str, float]:
-    found = values.mean(), values.std(ddof=1) / len(values) ** 0.5, values.min(), values.max()
-    return {
-        name: round(float(x), 4)
-        for name, x in zip(("mean", "error", "least", "most"), found, strict=True)
-    }
+    found: dict[str, Any] = {"mean": values.mean(), "error": standard_error(values)}
+    found |= {"least": values.min(), "most": values.max()}
+    return {name: round(float(x), 4) for name, x in found.items()}

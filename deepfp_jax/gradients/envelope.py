@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from deepfp_jax.errors import InputError, warn
+from deepfp_jax.gradients import kkt
 from deepfp_jax.gradients.lagrangian import lagrangian_and_value
 from deepfp_jax.inputs import bands
 from deepfp_jax.iteration.instance import Shared
@@ -52,9 +53,8 @@ def find(call: Call, names: Collection[str]) -> Optimum:
     if pipeline.is_transformed(problem, given):
         found = _traced(program(solution.wsr.dtype == np.float64), problem, given)
     else:
-        is_tied = plan.objective.equalises or {"min_rate", "max_rate"} & problem.fields.keys()
         batch = Batch(problem, given)
-        double = bool(is_tied) or pipeline.any_needs_double(
+        double = kkt.is_needed(plan.objective, problem) or pipeline.any_needs_double(
             batch, plan.method, call.precision, None
         )
         found = _on_host(program(double), problem, given, batch)
@@ -180,14 +180,9 @@ def _on_host(function: _Program, problem: Problem, given: Values, batch: Batch) 
                 lambda x: np.ascontiguousarray(x[taken], canonical(x.dtype)), listed
             )
 
-    def collect(chunk: np.ndarray, results: list[np.ndarray]) -> None:
-        out[:] = out or [np.empty((count, *x.shape[1:]), x.dtype) for x in results]
-        for target, values in zip(out, results, strict=True):
-            target[chunk] = values[: len(chunk)]
-
     entries = batch.entries * batch.count // count
     least, what = _BYTES_PER_ENTRY * entries, f"the gradient for {batch.describe()}"
     with jax.enable_x64(function.double):
         work = chunks.Work(function, Shared(), load, count, entries, least, what, local=False)
-        work.run(iter(range(count)), collect)
+        work.run(iter(range(count)), functools.partial(chunks.gather, out, count))
     return out

@@ -22,7 +22,8 @@ from deepfp_jax.core import inverses, updates
 from deepfp_jax.core.updates import Beams, Network, Point
 from deepfp_jax.errors import InputError
 from deepfp_jax.linalg import factorisations
-from deepfp_jax.objectives.base import Goal, or_one, under_floor
+from deepfp_jax.objectives.base import Goal, Objective, or_one, under_floor
+from deepfp_jax.problem import Problem
 
 _EXACT_ROW_WEIGHT = 100.0
 _RIDGE = 20  # in units of rounding
@@ -48,9 +49,9 @@ class Multipliers(NamedTuple):
         return total
 
 
-def is_needed(goal: Goal) -> bool:
+def is_needed(objective: Objective, bounds: Goal | Problem) -> bool:
     """Otherwise the rates' multipliers are the utility's slopes."""
-    return goal.objective.equalises or goal.min_rate is not None or goal.max_rate is not None
+    return objective.equalises or bounds.min_rate is not None or bounds.max_rate is not None
 
 
 def multipliers(

@@ -36,7 +36,7 @@ def lagrangian_and_value(objective: Objective, instance: Instance) -> tuple[Arra
 
     fixed_goal = held.goal(objective, fixed)
     value, slopes = jax.value_and_grad(utility, (1, 2))(fixed_goal, earned, point.beams)
-    if kkt.is_needed(goal):
+    if kkt.is_needed(objective, goal):
         found = kkt.multipliers(fixed, fixed_goal, point, _rate_changes, *slopes)
         prices, counts, rest = found.of_rates, found.of_utility, found.terms(goal)
     else:

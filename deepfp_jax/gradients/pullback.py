@@ -13,7 +13,7 @@ from deepfp_jax.iteration.driver import Plan
 from deepfp_jax.iteration.instance import Shared
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Values
-from deepfp_jax.solving import pipeline, scaling_back
+from deepfp_jax.solving import checking, pipeline, scaling_back
 from deepfp_jax.solving.pipeline import Call
 from deepfp_jax.solving.runtime import unchunked
 from deepfp_jax.solving.scaling import Batch
@@ -32,7 +32,7 @@ def of_solve(call: Call, names: list[str], cotangents: dict[str, np.ndarray]) ->
 def of_rates(
     problem: Problem, beamformers: Values, names: list[str], cotangent: np.ndarray
 ) -> list[np.ndarray]:
-    arguments = (problem, beamformers, Shared(), {"rates": cotangent})
+    arguments = (*checking.as_sent(problem, beamformers), Shared(), {"rates": cotangent})
     return unchunked.run(_Program(None, tuple(names), True), True, *arguments)
 
 

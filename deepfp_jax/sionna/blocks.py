@@ -152,11 +152,11 @@ class DeepFPPrecodedChannel(PrecodedChannel):
             raise InputError(f"h_hat has shape {tuple(known.shape)}; give {tuple(h.shape)}, as h")
         channels = np.asarray(as_array(name, _as_numpy(known), "fc"))
         require_finite(name, channels)
-        slot = Slot(self._grid, sizes, channels, arrays)
+        slot = scheduled = Slot(self._grid, sizes, channels, arrays)
         if self._wideband_rank:
-            slot, found = solve_wideband(scheduled := slot, self._options)
+            slot, found = solve_wideband(scheduled, self._options)
         else:
-            found, _ = solve_slot(scheduled := slot, self._options)
+            found, _ = solve_slot(scheduled, self._options)
         self.solution = slot.whole(found)
         self._warn_of_losses(scheduled, self.solution)
         g = torch.from_numpy(slot.precoding_matrix(np.asarray(self.solution.beamformers)))

@@ -20,14 +20,15 @@ def require_sionna() -> None:
     anew = f"run `pip uninstall {' '.join(installed)}`, and then `pip install {wanted}`"
     try:
         version = getattr(importlib.import_module("sionna"), "__version__", None)
-        if version is None or _numbers(version) >= _numbers(_OLDEST):  # Sionna 1 loads TensorFlow.
+        is_old = version is not None and _numbers(version) < _numbers(_OLDEST)
+        if not is_old:  # Sionna 1 loads TensorFlow.
             importlib.import_module("sionna.phy")
     except ImportError as error:
         raise ImportError(
             f"deepfp_jax.sionna needs Sionna {_OLDEST} or later, and PyTorch ({error}); "
             f"{anew if installed else cure}"
         ) from None
-    if version is not None and _numbers(version) < _numbers(_OLDEST):
+    if is_old:
         raise ImportError(
             f"deepfp_jax.sionna needs Sionna {_OLDEST} or later, and this is {version}; "
             f"{anew if len(installed) > 1 else cure}"

@@ -123,7 +123,7 @@ class Slot:
     @property
     def resource_sizes(self) -> np.ndarray:
         """The subcarriers in each resource, which is a subband of one symbol."""
-        return np.tile(np.bincount(self._band_of), self._leading[1])
+        return np.tile(bands.lengths(len(self._subcarriers), self._subband or 1), self._leading[1])
 
     def subband_mean(self, values: np.ndarray) -> np.ndarray:
         return bands.mean(values, self._subband or 1, 2)

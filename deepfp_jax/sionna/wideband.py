@@ -14,7 +14,7 @@ from deepfp_jax.sionna.codeword_steps import Steps
 from deepfp_jax.sionna.precoding import apart, method_of, rescored, solve_slot
 from deepfp_jax.sionna.slot import Slot
 from deepfp_jax.solution import Solution
-from deepfp_jax.solving import pipeline
+from deepfp_jax.solving import pipeline, planning
 
 _ROUNDS = 2
 _MOST_SOLVES = 4
@@ -57,7 +57,7 @@ def _for_codewords(
 ) -> np.ndarray:
     """Rounds of steps in every subband. Between them, the prices tie a user's subbands together."""
     problem, sizes = slot.problem, slot.resource_sizes
-    links = options["links"] if (options["links"] or np.inf) < problem.stations else None
+    links = planning.links_to_keep(problem, options["links"])
     whole = slot.by_receiver(losses, 1)
     layers = codewords.promising_layers(whole, sizes)
     whole = np.where(codewords.is_faint(whole), 1, whole)

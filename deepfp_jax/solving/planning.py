@@ -98,7 +98,7 @@ def make_plan(
     asked = _conditions(problem, objective, links)
     if not is_finish:
         _require_served(name, asked)
-    links = _links_to_keep(problem, links)
+    links = links_to_keep(problem, links)
     require_count("starts", starts)
     if starts > _MOST_STARTS:
         raise InputError(f"{starts:,} starts would never end; give at most {_MOST_STARTS:,}")
@@ -179,7 +179,7 @@ def make_plan(
     return Planned(plan, params, given)
 
 
-def _links_to_keep(problem: Problem, links: int | None) -> int | None:
+def links_to_keep(problem: Problem, links: int | None) -> int | None:
     """None if that is all of them."""
     if links is None:
         return None

@@ -86,10 +86,8 @@ def _run(
     """Writes the results to `targets[n][indices]`. An empty list is first filled with arrays."""
 
     def collect(chunk: np.ndarray, results: list[np.ndarray]) -> None:
-        results = [batch.arrangement.without_padding(x[: len(chunk)]) for x in results]
-        targets[:] = targets or [np.empty((batch.count, *x.shape[1:]), x.dtype) for x in results]
-        for target, values in zip(targets, results, strict=False):
-            target[chunk] = values
+        results = [batch.arrangement.without_padding(x) for x in results]
+        chunks.gather(targets, batch.count, chunk, results)
 
     sizes, links = batch.arrangement.solved, batch.arrangement.links
     least = memory.least_bytes(sizes, streams, double, stream_squares, links)

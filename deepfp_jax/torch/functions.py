@@ -15,7 +15,7 @@ from deepfp_jax.errors import InputError
 from deepfp_jax.gradients import envelope, pullback
 from deepfp_jax.linalg import full_precision
 from deepfp_jax.solution import Solution
-from deepfp_jax.solving import api, checking, pipeline
+from deepfp_jax.solving import api, pipeline
 from deepfp_jax.solving.pipeline import Call
 from deepfp_jax.torch.problem import Problem, as_numpy
 
@@ -50,13 +50,12 @@ def solve(
 def rates(problem: Problem, beamformers: Any) -> torch.Tensor:
     """As `deepfp_jax.rates`, with a gradient in the beamformers and in the problem."""
     arguments = _in_numpy(problem), as_numpy("beamformers", beamformers)
-    sent = checking.as_sent(*arguments)
     tensors = _needing_gradient(problem, {pullback.GIVEN: beamformers})
     for unused in ("power", "weights", "antenna_power"):
         tensors.pop(unused, None)
     found = {"rates": api.rates(*arguments)}
     return _node(
-        problem, found, tensors, lambda x: pullback.of_rates(*sent, list(tensors), x["rates"])
+        problem, found, tensors, lambda x: pullback.of_rates(*arguments, list(tensors), x["rates"])
     )["rates"]
 
 

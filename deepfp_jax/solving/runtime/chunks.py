@@ -42,6 +42,13 @@ def map_on_device(
     return lax.map(function, batch)
 
 
+def gather(targets: list[np.ndarray], count: int, chunk: np.ndarray, results: list) -> None:
+    """Writes a chunk's results to `targets`. An empty list is first filled with arrays."""
+    targets[:] = targets or [np.empty((count, *x.shape[1:]), x.dtype) for x in results]
+    for target, values in zip(targets, results, strict=False):
+        target[chunk] = values[: len(chunk)]
+
+
 def _jitted(function: OfOne[Result], mesh: Mesh, entries: int, may_stop: bool) -> Wrapped:
     def block(shared: Shared, batch: Instance) -> list[Array]:
         one = functools.partial(function, shared)

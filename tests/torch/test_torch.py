@@ -10,7 +10,7 @@ from torch.autograd import gradcheck
 
 import deepfp_jax as dfp
 import deepfp_jax.torch as dft
-from tests import pages
+from tests import pages, test_releases
 from tests.gradients.test_design import tutorial
 from tests.support import channels, normal
 
@@ -179,3 +179,8 @@ def test_precode_takes_arrays_beside_tensors_and_names_a_bad_entry():
     torch.testing.assert_close(found.sinr, torch.tensor([[1.0, 1.0], [3.0, 3.0]]))
     with pytest.raises(dfp.InputError, match=r"H holds nan at index \(0, 1\)"):
         dft.precode(torch.tensor([[1.0, torch.nan]], requires_grad=True), 1, 1)
+
+
+@pytest.mark.parametrize("name", test_releases.TORCH)
+def test_every_documented_function_takes_its_arguments(name):
+    test_releases.assert_still_offered(name)

@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array, lax
 
-from deepfp_jax.algorithms.deepfp_plus.features import Crowding, Observation
+from deepfp_jax.algorithms.deepfp_plus.features import Crowding, Graph
 from deepfp_jax.linalg import adjoint_times, matmul
 
 _MESSAGE_WIDTH = 8
@@ -17,9 +17,9 @@ def bounded(x: Array, limit: float) -> Array:
     return limit * jnp.tanh(x / limit)
 
 
-def pool(seen: Observation, values: Array) -> Array:
+def pool(graph: Graph, values: Array) -> Array:
     """The mean over each cell's streams, each counted by its share of the cell's marginal rate."""
-    return (seen.activity * values).sum((1, 2))
+    return (graph.activity * values).sum((1, 2))
 
 
 def first_state(width: int, beams: Array) -> Array:
@@ -51,19 +51,19 @@ class Block(nn.Module):
 
     @nn.compact
     def __call__(
-        self, state: Array, inputs: list[Array], seen: Observation, nulls: Crowding | None = None
+        self, state: Array, inputs: list[Array], graph: Graph, nulls: Crowding | None = None
     ) -> tuple[Array, Array]:
         """`inputs` are `[feature, all streams]`. `nulls` weighs one more exchange in each cell."""
-        shape, width = seen.sinr.shape, state.shape[-1]
+        shape, width = graph.weight.shape, state.shape[-1]
         activate = functools.partial(nn.leaky_relu, negative_slope=self.leak)
         local = activate(Dense(width)(state, jnp.concatenate(inputs)))
         kinds = 4 if nulls is None else 5
         sent = jnp.split(Dense(kinds * _MESSAGE_WIDTH)(local).reshape(*shape, -1), kinds, axis=-1)
         messages = [
-            seen.graph.from_interferers(sent[0]),
-            seen.graph.from_victims(sent[1]),
+            graph.from_interferers(sent[0]),
+            graph.from_victims(sent[1]),
             sent[2].mean(2, keepdims=True),
-            (seen.activity[..., None] * sent[3]).sum((1, 2), keepdims=True),
+            (graph.activity[..., None] * sent[3]).sum((1, 2), keepdims=True),
         ]
         if nulls is not None:
             messages.append(nulls.from_neighbours(sent[4]))

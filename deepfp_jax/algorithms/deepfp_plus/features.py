@@ -28,6 +28,7 @@ class Graph(NamedTuple):
     weight: Array  # [cell, user, stream], as are those that follow
     disturbance: Array  # the interference and noise that each stream hears
     cost: Array  # of each stream's power and of the interference that it causes
+    activity: Array  # each stream's share of its cell's marginal rate
 
     def from_interferers(self, messages: Array) -> Array:
         """For each stream, its interferers' messages, summed by their shares of its disturbance."""
@@ -46,9 +47,7 @@ class Graph(NamedTuple):
 
 class Observation(NamedTuple):
     features: Array  # [feature, all streams]
-    activity: Array  # [cell, user, stream]: share of the cell's marginal rate
     graph: Graph
-    further: Array  # features that models of format version 1 do not take
     weight: Array  # [cell, user, stream], as are all that follow
     sinr: Array
     reliability: Array  # SINR / (1 + SINR)
@@ -128,6 +127,15 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
     load = reliability.sum((1, 2), keepdims=True)
     total_gain = mean(energy(network.channels, (-3, -2, -1)))[..., None]
     own_gain = mean(energy(network.serving, (-2, -1)))[..., None]
+    heard = coupling.reshape(power.size, -1) / disturbance.reshape(-1, 1)
+    left = jnp.maximum(1 - heard, (noise / disturbance).reshape(-1, 1)) + _RESIDUAL_FLOOR
+    relief = log1p(reliability.reshape(-1, 1) * heard / left).reshape(coupling.shape)
+    formula = "cell receiver stream, cell receiver stream link own -> bs own"
+    relief = links.contract(network.links, formula, weight, relief).reshape(shape)
+    total_power = updates.cell_power(point.beams) + TINY
+    peak = (budgets.used(point.beams, network.antenna_power) + TINY) / total_power
+    log_snr = jnp.log(reliability + TINY) - jnp.log(noise + jnp.finfo(noise.dtype).tiny)
+    most_harmful = _best_drop(relief, weight, nats, log_snr, axis=(0, 1, 2))
     columns = [
         log_feature(sinr, high=1e5),
         reliability,
@@ -152,17 +160,6 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
         log_feature(load / tx, low=1e-2, high=4),
         log_feature(reliability.sum() / tx, low=1e-2, high=8),
         reliability.sum(-1, keepdims=True) / network.channels.shape[-2],
-    ]
-    heard = coupling.reshape(power.size, -1) / disturbance.reshape(-1, 1)
-    left = jnp.maximum(1 - heard, (noise / disturbance).reshape(-1, 1)) + _RESIDUAL_FLOOR
-    relief = log1p(reliability.reshape(-1, 1) * heard / left).reshape(coupling.shape)
-    formula = "cell receiver stream, cell receiver stream link own -> bs own"
-    relief = links.contract(network.links, formula, weight, relief).reshape(shape)
-    total_power = updates.cell_power(point.beams) + TINY
-    peak = (budgets.used(point.beams, network.antenna_power) + TINY) / total_power
-    log_snr = jnp.log(reliability + TINY) - jnp.log(noise + jnp.finfo(noise.dtype).tiny)
-    most_harmful = _best_drop(relief, weight, nats, log_snr, axis=(0, 1, 2))
-    further = [
         *_drop(relief, weight, nats),
         most_harmful,
         arcsinh(nats) / 2,
@@ -174,9 +171,7 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
     ]
     return Observation(
         features=stacked(columns),
-        activity=benefit / cell_benefit,
-        graph=Graph(network.links, coupling, weight, disturbance, cost),
-        further=stacked(further),
+        graph=Graph(network.links, coupling, weight, disturbance, cost, benefit / cell_benefit),
         weight=weight,
         sinr=sinr,
         reliability=reliability,

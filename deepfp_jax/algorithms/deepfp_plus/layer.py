@@ -40,11 +40,11 @@ class Layer(nn.Module):
             )
         eta = inverses.closed_form_multiplier(network, point)
         seen = features.before_solve(network, point, eta)
-        targets = features.of_targets(network.targets, seen)
+        graph, targets = seen.graph, features.of_targets(network.targets, seen)
 
-        inputs = [seen.features, seen.further, targets]
-        state, (inside, outside, log_eta) = Block(3, name="before")(state, inputs, seen)
-        eta *= jnp.exp(bounded(2 * pool(seen, log_eta), 8))
+        inputs = [seen.features, targets]
+        state, (inside, outside, log_eta) = Block(3, name="before")(state, inputs, graph)
+        eta *= jnp.exp(bounded(2 * pool(graph, log_eta), 8))
         solved = solve(network, point, eta, bounded(inside, 3), bounded(outside, 3), prices)
         old, plain = updates.fill_power(point.beams), updates.fill_power(solved.beams)
         growth = bounded(_level(solved.beams, None) - _level(point.beams, None), 4)
@@ -54,10 +54,10 @@ class Layer(nn.Module):
         more = [growth[:, None, None], solved.breadth - solved.leverage]
         inputs = [change, crowding.features, features.stacked([*map(features.arcsinh, more)])]
         gap, grown = change[:2].reshape(2, *seen.sinr.shape)
-        state, after = Block(11, name="after")(state, inputs, seen, crowding)
+        state, after = Block(11, name="after")(state, inputs, graph, crowding)
         if network.targets is not None or self.is_initializing():
             inputs, shortfall = [targets, change[:3]], targets[0].reshape(gap.shape)
-            state, steered = Block(15, name="goal")(state, inputs, seen)
+            state, steered = Block(15, name="goal")(state, inputs, graph)
             to_target, offset, offset_per_gap, offset_per_target = steered[11:]
             after = (after + steered[:11]).at[0].add(to_target * shortfall)
             offset += offset_per_gap * gap + offset_per_target * shortfall
@@ -75,12 +75,12 @@ class Layer(nn.Module):
         )
         beams = scaled(beams, gain[..., None])
         level = _level(point.beams, network.antenna_power) + _level(beams, None)
-        level += pool(seen, rise) + pool(seen, rise_per_growth) * growth
+        level += pool(graph, rise) + pool(graph, rise_per_growth) * growth
         if prices is None or network.antenna_power is None:
             beams = updates.fill_power(beams)
         else:
             prices = _moved(
-                prices, beams, network.antenna_power, pool(seen, reach), pool(seen, decay)
+                prices, beams, network.antenna_power, pool(graph, reach), pool(graph, decay)
             )
             beams = budgets.fill(beams, network.antenna_power)
         beams = scaled(beams, jnp.exp(jnp.clip(level, _LOWEST_LEVEL, 0))[:, None, None, None])

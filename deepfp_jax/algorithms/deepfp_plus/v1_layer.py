@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from deepfp_jax.algorithms.base import Architecture, Init
-from deepfp_jax.algorithms.deepfp_plus import base_step, features
+from deepfp_jax.algorithms.deepfp_plus import base_step, features, v1_features
 from deepfp_jax.algorithms.deepfp_plus.block import Block, bounded, first_state, pool
 from deepfp_jax.core import inverses, updates
 from deepfp_jax.core.updates import Beams, Network, Point
@@ -27,12 +27,10 @@ class Layer(nn.Module):
     def __call__(self, network: Network, point: Point, memory: Memory) -> tuple[Beams, Memory]:
         state, previous, handicap = memory
         eta = inverses.closed_form_multiplier(network, point)
-        seen = features.before_solve(network, point, eta)
+        seen, graph = v1_features.before_solve(network, point, eta)
 
-        state, (inside, outside, log_eta) = Block(3, leak=0, name="before")(
-            state, [seen.features], seen
-        )
-        eta *= jnp.exp(bounded(2 * pool(seen, log_eta), 8))
+        state, (inside, outside, log_eta) = Block(3, leak=0, name="before")(state, [seen], graph)
+        eta *= jnp.exp(bounded(2 * pool(graph, log_eta), 8))
         plain, leverage, *_ = base_step.solve(
             network, point, eta, bounded(inside, 3), bounded(outside, 3)
         )
@@ -44,7 +42,7 @@ class Layer(nn.Module):
         gap, grown = change[:2].reshape(2, *leverage.shape)
         state, (gain, per_gap, per_growth, relax, momentum, back_off, per_power) = Block(
             7, leak=0, name="after"
-        )(state, inputs, seen)
+        )(state, inputs, graph)
         gain += per_gap * gap + per_growth * grown
         beams = (
             plain
@@ -53,7 +51,7 @@ class Layer(nn.Module):
         )
         gain = jnp.where(network.weights[..., None] > 0, handicap * jnp.exp(bounded(gain, 4)), 0)
         beams = updates.fill_power(scaled(beams, gain[..., None]))
-        level = jnp.clip(pool(seen, back_off + 4 * per_power * plain_power), -4, 0)
+        level = jnp.clip(pool(graph, back_off + 4 * per_power * plain_power), -4, 0)
         beams = scaled(beams, jnp.exp(level)[:, None, None, None])
         return beams, Memory(state, point.beams, jnp.ones_like(handicap))
 

@@ -14,6 +14,8 @@ ORDERS = {
     "deepfp_jax": """errors solution system linalg inputs problem conditions objectives core
         algorithms iteration solving precoding gradients scenarios files sources training
         evaluation matlab sionna torch cli __init__ __main__""",
+    "deepfp_jax.objectives": """logs feedback base weight_updates sum_rate min_power
+        proportional_fair max_min __init__""",
     "deepfp_jax.iteration": "__init__ instance loops stepping starting runs driver",
     "deepfp_jax.solving": """__init__ runtime checking planning padding arranging scaling running
         scaling_back pipeline api""",

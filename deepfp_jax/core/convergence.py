@@ -12,8 +12,8 @@ from deepfp_jax import linalg
 from deepfp_jax.conditions import subbands
 from deepfp_jax.core import updates
 from deepfp_jax.core.updates import Beams, Network, Point
-from deepfp_jax.objectives.base import log
-from deepfp_jax.objectives.weight_updates import Reading
+from deepfp_jax.objectives.feedback import Reading
+from deepfp_jax.objectives.logs import log
 
 
 def reading(network: Network, point: Point, previous: Beams) -> Reading:

@@ -18,7 +18,7 @@ from deepfp_jax.conditions.clusters import Clusters
 from deepfp_jax.core import inverses, updates
 from deepfp_jax.core.updates import Beams, Factor, Gram, Network, Point
 from deepfp_jax.linalg import energy, factorisations, largest, reciprocal, scaled
-from deepfp_jax.objectives.base import or_one
+from deepfp_jax.objectives.logs import or_one
 
 _Rows = TypeVar("_Rows", bound=Array | Gram)
 _CYCLES = 4  # of three solves

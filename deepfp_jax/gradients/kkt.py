@@ -22,7 +22,8 @@ from deepfp_jax.core import inverses, updates
 from deepfp_jax.core.updates import Beams, Network, Point
 from deepfp_jax.errors import InputError
 from deepfp_jax.linalg import factorisations
-from deepfp_jax.objectives.base import Goal, Objective, or_one, under_floor
+from deepfp_jax.objectives.base import Goal, Objective, under_floor
+from deepfp_jax.objectives.logs import or_one
 from deepfp_jax.problem import Problem
 
 _EXACT_ROW_WEIGHT = 100.0

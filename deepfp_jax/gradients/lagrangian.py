@@ -18,7 +18,8 @@ from deepfp_jax.core import updates
 from deepfp_jax.core.updates import PER_USER, Beams, Network, Point
 from deepfp_jax.gradients import kkt
 from deepfp_jax.iteration.instance import Instance
-from deepfp_jax.objectives.base import Goal, Objective, or_one
+from deepfp_jax.objectives.base import Goal, Objective
+from deepfp_jax.objectives.logs import or_one
 
 
 def lagrangian_and_value(objective: Objective, instance: Instance) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from deepfp_jax.core.updates import Beams, Network, Point
 from deepfp_jax.linalg import vmap_cond
 from deepfp_jax.objectives import weight_updates
 from deepfp_jax.objectives.base import Goal, Score, score
-from deepfp_jax.objectives.weight_updates import Controller
+from deepfp_jax.objectives.feedback import Controller
 from deepfp_jax.solution import Values
 
 Answer = TypeVar("Answer", bound=tuple)

@@ -1,20 +1,19 @@
 """What an objective consists of, and how rates are judged under floors and caps."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from deepfp_jax.inputs import fields
+from deepfp_jax.objectives.feedback import Feedback
+from deepfp_jax.objectives.logs import NO_RATE as NO_RATE  # Users' objectives import it from here.
+from deepfp_jax.objectives.logs import log, or_one
 from deepfp_jax.solution import Values
-
-if TYPE_CHECKING:
-    from deepfp_jax.objectives.weight_updates import Feedback
 
 FLOOR_TOLERANCE = 1e-3
 _ROUNDING = 2e-5  # An answer ranks as one that meets its floors if it is this near.
-NO_RATE = 1e-15
 _TRAINED_MARGIN = 0.03
 
 
@@ -62,7 +61,7 @@ class Objective:
         slopes = jax.grad(lambda rates: self.value(goal, rates))(jnp.maximum(rates, 1e-6))
         return (last + log(slopes / or_one(slopes.max()))) / 2
 
-    def update(self, goal: "Goal", feedback: "Feedback") -> tuple[Array, Array]:
+    def update(self, goal: "Goal", feedback: Feedback) -> tuple[Array, Array]:
         """The next weights in the form of `Feedback.pursue`, and the next common level."""
         wanted = self.log_weights(goal, feedback.last.integral, feedback.rates)
         return feedback.within_bounds(wanted), feedback.last.level
@@ -148,13 +147,3 @@ def merit(goal: Goal, rates: Array) -> Array:
 def under_floor(rates: Values, min_rate: "Values | float") -> Values:
     """Which users miss their floor by more than `FLOOR_TOLERANCE`."""
     return rates < min_rate * (1 - FLOOR_TOLERANCE)
-
-
-def log(values: Array) -> Array:
-    """The natural logarithm, which stays finite at zero."""
-    return jnp.log(jnp.maximum(values, NO_RATE))
-
-
-def or_one(values: Array) -> Array:
-    """`values` with ones in place of zeros, as a safe divisor."""
-    return jnp.where(values > 0, values, 1)

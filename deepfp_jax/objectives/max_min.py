@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from deepfp_jax.objectives.base import NO_RATE, Goal, Objective, log, or_one, score
-from deepfp_jax.objectives.weight_updates import LOG_RANGE, Feedback, mean_level
+from deepfp_jax.objectives.base import Goal, Objective, score
+from deepfp_jax.objectives.feedback import Feedback
+from deepfp_jax.objectives.logs import NO_RATE, log, or_one
+from deepfp_jax.objectives.weight_updates import LOG_RANGE, mean_level
 
 _SOFT_MIN_SHARPNESS = 40
 

@@ -6,7 +6,8 @@ Its value is the weighted geometric mean of the rates, U = exp(sum w log R / sum
 import jax.numpy as jnp
 from jax import Array
 
-from deepfp_jax.objectives.base import Goal, Objective, log, or_one
+from deepfp_jax.objectives.base import Goal, Objective
+from deepfp_jax.objectives.logs import log, or_one
 
 
 class ProportionalFair(Objective):

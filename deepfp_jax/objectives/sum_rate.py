@@ -2,7 +2,8 @@
 
 from jax import Array
 
-from deepfp_jax.objectives.base import Goal, Objective, log
+from deepfp_jax.objectives.base import Goal, Objective
+from deepfp_jax.objectives.logs import log
 
 
 class SumRate(Objective):

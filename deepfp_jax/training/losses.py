@@ -10,7 +10,7 @@ from deepfp_jax import linalg
 from deepfp_jax.algorithms.base import History, Params
 from deepfp_jax.iteration.driver import Plan
 from deepfp_jax.iteration.instance import Instance, Shared
-from deepfp_jax.objectives.base import log
+from deepfp_jax.objectives.logs import log
 from deepfp_jax.solution import Values
 
 _GUIDE_WEIGHT = 0.5

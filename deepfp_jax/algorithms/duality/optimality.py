@@ -17,7 +17,8 @@ from jax import Array
 from deepfp_jax.algorithms.duality.uplink import Costs, PerRow
 from deepfp_jax.core.updates import Beams, Network
 from deepfp_jax.linalg import largest, reciprocal
-from deepfp_jax.objectives.base import Goal, log, or_one
+from deepfp_jax.objectives.base import Goal
+from deepfp_jax.objectives.logs import log, or_one
 
 _FLOOR_MARGIN = 1e-5
 _FLOOR_STRICTNESS = 5  # Floors are met this much more closely than `tol`.

@@ -17,7 +17,8 @@ from deepfp_jax.gradients.lagrangian import lagrangian_and_value
 from deepfp_jax.inputs import bands
 from deepfp_jax.iteration.instance import Shared
 from deepfp_jax.objectives.base import Objective
-from deepfp_jax.problem import Problem, as_beamformers
+from deepfp_jax.problem import Problem
+from deepfp_jax.problem.beamformers import as_beamformers
 from deepfp_jax.solution import Solution, Status, Values
 from deepfp_jax.solving import pipeline
 from deepfp_jax.solving.pipeline import Call

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from deepfp_jax.errors import InputError, require_choice, require_count, require_positive, warn
 from deepfp_jax.inputs import bands, masks
 from deepfp_jax.inputs.arrays import is_traced
-from deepfp_jax.problem import Problem, as_beamformers
+from deepfp_jax.problem import Problem
+from deepfp_jax.problem.beamformers import as_beamformers
 from deepfp_jax.solution import Values
 
 

@@ -14,7 +14,8 @@ from deepfp_jax.errors import InputError, require_choice, require_count
 from deepfp_jax.inputs import fields
 from deepfp_jax.iteration.driver import Plan
 from deepfp_jax.objectives.base import Objective
-from deepfp_jax.problem import Problem, Sizes, as_beamformers
+from deepfp_jax.problem import Problem, Sizes
+from deepfp_jax.problem.beamformers import as_beamformers
 from deepfp_jax.solution import Values
 from deepfp_jax.solving import checking
 

@@ -10,7 +10,8 @@ from deepfp_jax.inputs import bands
 from deepfp_jax.inputs.fields import FIELDS, Levels
 from deepfp_jax.iteration.driver import judged_gain
 from deepfp_jax.iteration.instance import Instance
-from deepfp_jax.problem import Problem, amplitude, beamformer_axes, has_channel
+from deepfp_jax.problem import Problem, amplitude, has_channel
+from deepfp_jax.problem.beamformers import beamformer_axes
 from deepfp_jax.solution import Values
 from deepfp_jax.solving.arranging import Arrangement, IntoCells
 

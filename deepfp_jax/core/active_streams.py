@@ -1,5 +1,7 @@
 """Which streams are on: the cap of `max_streams`, and switching streams off and on again."""
 
+from typing import cast
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
@@ -33,12 +35,13 @@ def within_cap(network: Network, priority: Array, sent: Array | None = None) -> 
     A stream fits if each of its stations has room for it and for all that go before it. `sent`
     counts the streams that each cell has already.
     """
+    caps = cast(Array, network.max_streams)
     if network.clusters is None:  # Each cell is by itself, which keeps the cost linear in them.
         rank = jnp.argsort(jnp.argsort(-lax.stop_gradient(priority).reshape(len(priority), -1)))
-        room = network.max_streams - (0 if sent is None else sent)
+        room = caps - (0 if sent is None else sent)
         return (rank < room[:, None]).reshape(priority.shape) & (priority > 0)
     used, flat = network.clusters.members.sum(1), priority.ravel()
-    room = network.max_streams - (0 if sent is None else (used * sent[:, None]).sum(0))
+    room = caps - (0 if sent is None else (used * sent[:, None]).sum(0))
     order = jnp.argsort(-lax.stop_gradient(flat))
     needs = jnp.repeat(used, len(flat) // len(used), 0)[order]
     closed = ((needs > 0) & (room < 1)).any(

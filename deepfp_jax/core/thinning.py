@@ -43,8 +43,6 @@ def dense(network: Network) -> Network:
     network = network.whole or network
     if network.links is None:
         return network
-    channels, error = (
-        None if x is None else links.as_dense(network.links, x)
-        for x in (network.channels, network.csi_error)
-    )
+    channels, error = links.as_dense(network.links, network.channels), network.csi_error
+    error = None if error is None else links.as_dense(network.links, error)
     return network._replace(channels=channels, csi_error=error, links=None)

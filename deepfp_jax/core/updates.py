@@ -11,7 +11,7 @@ receiver is a user on one subcarrier. Without subbands it is simply a user. A li
 station to a receiver, and a dense network has one from every station.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -23,6 +23,7 @@ from deepfp_jax.conditions import links as linking
 from deepfp_jax.conditions.clusters import Clusters
 from deepfp_jax.inputs import fields
 from deepfp_jax.linalg import contract, energy, matmul, scaled
+from deepfp_jax.objectives.base import Goal
 from deepfp_jax.objectives.weight_updates import Targets
 from deepfp_jax.problem import amplitude
 
@@ -31,20 +32,10 @@ Factor = Complex[Array, "cell all_streams tx"]
 PerCell = Float[Array, "cell"]
 PER_USER = (-2, -1)
 PER_CELL = (-3, -2, -1)
-_OWN_FIELDS = (
-    "channels",
-    "weights",
-    "serving",
-    "shares",
-    "targets",
-    "clusters",
-    "goal",
-    "links",
-    "whole",
-)
 
 
-class Network(fields.record(*_OWN_FIELDS)):  # type: ignore[misc]
+@fields.with_more
+class Network(NamedTuple):
     """One problem at power = noise = 1. A condition that the problem does not have is None.
 
     Attributes:
@@ -57,24 +48,38 @@ class Network(fields.record(*_OWN_FIELDS)):  # type: ignore[misc]
       goal: the `Goal`, for a method that has a certificate.
       links: the station of each link, `[cell, user, link]`, unless the network is dense.
       whole: the network with all its links, if this one has dropped the weak ones.
-      csi_error: `[cell, receiver, link]`. Every other field of `Problem` is here under its name.
+      csi_error: `[cell, receiver, link]`.
       antenna_power: `[bs, tx]`. Under joint transmission without such limits it is `[bs, 1]`, and
         holds the budgets.
+      max_streams: `[bs]`.
+      ranks: `[cell, receiver]`, the most streams of each user.
+      more: the problem's other fields. Each also reads under its name, as `network.min_rate`.
     """
 
     channels: Array
     weights: Array
     serving: Array
-    shares: Array | None
-    targets: Targets | None
-    clusters: Clusters | None
-    goal: Any
-    links: Array | None
-    whole: "Network | None"
+    shares: Array | None = None
+    targets: Targets | None = None
+    clusters: Clusters | None = None
+    goal: Goal | None = None
+    links: Array | None = None
+    whole: "Network | None" = None
+    csi_error: Array | None = None
+    antenna_power: Array | None = None
+    max_streams: Array | None = None
+    ranks: Array | None = None
+    more: dict[str, Array] | None = None
 
-    # Method files may use these names.
-    error = property(lambda self: self.csi_error)
-    limits = property(lambda self: self.antenna_power)
+    @property
+    def error(self) -> Array | None:
+        """Method files may use this name for `csi_error`."""
+        return self.csi_error
+
+    @property
+    def limits(self) -> Array | None:
+        """Method files may use this name for `antenna_power`."""
+        return self.antenna_power
 
 
 class Gram(NamedTuple):
@@ -116,8 +121,8 @@ def make_network(
     more |= {
         name: subbands.repeated(x, shares) for name, x in more.items() if fields.has_users(name)
     }
-    serving = linking.own(links, channels)
-    return Network(channels, weights, serving, shares, clusters=joint, links=links, **more)
+    own = {"channels": channels, "weights": weights, "serving": linking.own(links, channels)}
+    return fields.filled(Network, **own, shares=shares, clusters=joint, links=links, **more)
 
 
 def user_weights(network: Network) -> Float[Array, "cell user"]:

@@ -7,6 +7,7 @@ budgets need no term: they act through the channels.
 
 import functools
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -48,9 +49,9 @@ def lagrangian_and_value(objective: Objective, instance: Instance) -> tuple[Arra
         return counts * utility(goal, earned, beams) + (prices * changes).sum()
 
     total = lagrangian(network, goal, point.beams) + rest
-    if instance.antenna_power is not None:
+    if goal.antenna_power is not None:
         at_fixed = functools.partial(lagrangian, fixed, fixed_goal)
-        total += (_limit_prices(fixed, point.beams, at_fixed) * network.antenna_power).sum()
+        total += (_limit_prices(fixed, point.beams, at_fixed) * goal.antenna_power).sum()
     sign = -1 if objective.saves_power else 1
     return sign * total, sign * value
 
@@ -77,7 +78,7 @@ def _limit_prices(network: Network, beams: Beams, lagrangian: Callable[[Beams], 
 
     The budget goes to the antennas that earn most, and its multiplier is what the last one earns.
     """
-    limits = network.antenna_power
+    limits = cast(Array, network.antenna_power)
 
     def at_powers(factors: Array) -> Array:
         amplitudes = clusters.spread(network.clusters, jnp.sqrt(factors))

@@ -4,12 +4,13 @@ A row is all that an array needs to be checked, batched, scaled, padded, read fr
 flag and stored. It keeps its name all the way to the step. Nothing here imports JAX.
 """
 
-import collections
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
+
+_Record = TypeVar("_Record")
 
 
 class Levels(NamedTuple):
@@ -128,7 +129,28 @@ def require_known(function: str, names: Any, of_goal: bool) -> None:
             raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
 
 
-def record(*own: str) -> Any:
-    """A named tuple of `own` and of every field that reaches the step. All default to None."""
-    names = dict.fromkeys([*own, *(name for name, field in FIELDS.items() if field.scale)])
-    return collections.namedtuple("Record", names, defaults=[None] * len(names))  # type: ignore[misc]
+def with_more(kind: type[_Record]) -> type[_Record]:
+    """Lets a named tuple hold the rows of `FIELDS` that it does not declare, in its field `more`.
+
+    They read like its own fields, and are None if absent. Type checkers know only the declared.
+    """
+
+    def further(record: Any, name: str) -> Any:
+        if name not in FIELDS:
+            raise AttributeError(f"{kind.__name__} has no field {name!r}")
+        return (record.more or {}).get(name)
+
+    kind.__getattr__ = further  # type: ignore[attr-defined]
+    return kind
+
+
+def filled(kind: type[_Record], **values: Any) -> _Record:
+    """Such a named tuple, from all its values by name."""
+    more = {name: values.pop(name) for name in list(values) if not hasattr(kind, name)}
+    return cast(Any, kind)(**values, more=more or None)
+
+
+def by_name(record: Any) -> dict[str, Any]:
+    """The inverse of `filled`, without the values that are None."""
+    values = record._asdict() | {"more": None} | (record.more or {})
+    return {name: x for name, x in values.items() if x is not None}

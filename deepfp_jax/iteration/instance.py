@@ -15,44 +15,49 @@ from deepfp_jax.objectives.base import Goal, Objective
 from deepfp_jax.solution import Values
 
 
-class Instance(fields.record("channels", "start", "shares", "present", "stations", "links")):  # type: ignore[misc]
-    """One problem at power = noise = 1, with its fields under their own names.
+@fields.with_more
+class Instance(NamedTuple):
+    """One problem at power = noise = 1. `FIELDS` describes the arrays without a comment."""
 
-    Attributes:
-      start: the beams to start from or to score, or the number of a random draw.
-      shares: each subcarrier's share of its subband.
-      present: the users in a cell before padding.
-      stations: those of each cell's cluster, under joint transmission.
-      links: the station of each link, if the network is not dense.
-    """
+    channels: Values
+    weights: Values
+    start: "Values | None" = None  # the beams to start from or to score, or a random draw's number
+    shares: "Values | None" = None  # each subcarrier's share of its subband
+    present: "Values | None" = None  # the users in a cell before padding
+    stations: "Values | None" = None  # those of each cell's cluster, under joint transmission
+    links: "Values | None" = None  # the station of each link, if the network is not dense
+    csi_error: "Values | None" = None
+    antenna_power: "Values | None" = None
+    min_rate: "Values | None" = None
+    max_rate: "Values | None" = None
+    max_streams: "Values | None" = None
+    ranks: "Values | None" = None
+    power_cost: "Values | None" = None
+    more: dict[str, Values] | None = None  # further rows of `FIELDS`
 
     def network(self, links: int | None = None) -> Network:
         """With `links`, each user keeps that many, and the others count as noise."""
-        own = jax.tree.map(jnp.asarray, self._replace(start=None, present=None))._asdict()
-        given = {name: x for name, x in own.items() if x is not None}
-        whole = updates.make_network(**given)
+        own = fields.by_name(self._replace(start=None, present=None))
+        whole = updates.make_network(**jax.tree.map(jnp.asarray, own))
         return whole if links is None else thinning.strongest_links(whole, links)
 
     def of_users(self, users: Array) -> "Instance":
         """The problem of these users `[cell, user]` alone."""
-        cell = jnp.arange(len(users))[:, None]
-        own = {
-            name: jnp.asarray(x)[cell, users]
-            for name, x in self._asdict().items()
-            if x is not None and (fields.has_users(name) or name == "links")
-        }
-        return self._replace(channels=jnp.asarray(self.channels)[..., cell, users, :, :, :], **own)
+        cell, own = jnp.arange(len(users))[:, None], fields.by_name(self)
+        for name in (n for n in own if fields.has_users(n) or n == "links"):
+            own[name] = jnp.asarray(own[name])[cell, users]
+        own["channels"] = jnp.asarray(self.channels)[..., cell, users, :, :, :]
+        return fields.filled(Instance, **own)
 
     def given(self, network: Network) -> Beams:
         beams = jnp.asarray(self.start)
         return beams if network.clusters is None else clusters.beams_of(network.clusters, beams)
 
     def goal(self, objective: Objective, network: Network) -> Goal:
-        own = {name: x for name, x in self._asdict().items() if name in fields.FIELDS}
-        own, cost = jax.tree.map(jnp.asarray, own), None
+        own = {n: jnp.asarray(x) for n, x in fields.by_name(self).items() if n in fields.FIELDS}
         if self.power_cost is not None:
-            cost = clusters.spread(network.clusters, own["power_cost"][:, None])
-        return Goal(objective, updates.reachable(network), cost, **own)
+            own["antenna_cost"] = clusters.spread(network.clusters, own["power_cost"][:, None])
+        return fields.filled(Goal, objective=objective, reachable=updates.reachable(network), **own)
 
 
 class Shared(NamedTuple):

@@ -77,12 +77,19 @@ class Objective:
         return 0.0
 
 
-class Goal(fields.record("objective", "reachable", "antenna_cost")):  # type: ignore[misc]
-    """An objective with the problem's fields, such as `weights`, `min_rate` and `max_rate`."""
+@fields.with_more
+class Goal(NamedTuple):
+    """An objective with the problem's fields. Arrays are `[cell, user]`."""
 
     objective: Objective
-    reachable: Array  # [cell, user]: who has a channel from an antenna that may send
-    antenna_cost: Array | None  # [cell, tx]: `power_cost` for each antenna of each cell
+    reachable: Array  # who has a channel from an antenna that may send
+    weights: Array
+    min_rate: Array | None = None
+    max_rate: Array | None = None
+    antenna_power: Array | None = None  # [bs, tx]
+    power_cost: Array | None = None  # [bs]: what its whole budget adds to the total power
+    antenna_cost: Array | None = None  # [cell, tx]: `power_cost` for each antenna of each cell
+    more: dict[str, Array] | None = None  # the other fields, which also read under their names
 
     @property
     def is_plain(self) -> bool:

@@ -40,7 +40,7 @@ class Arrangement:
                 *shape[:-5], *self.solved[:2], *shape[-3:]
             )
             arrays["stations"] = masks.stations_of(mask, self.form, self.xp)
-        return Instance(**arrays)
+        return fields.filled(Instance, **arrays)
 
     def without_padding(self, array: np.ndarray) -> np.ndarray:
         """An array of one or two axes has no users."""
@@ -117,7 +117,7 @@ class IntoCells(Arrangement):
         if "start" in arrays and arrays["start"].ndim == 1:  # Draws must not depend on the padding.
             arrays["present"] = (self._members[indices] >= 0).sum(-1, np.int32).max(-1)
         arrays["links"] = arrays.pop("link_stations")
-        return Instance(**arrays)
+        return fields.filled(Instance, **arrays)
 
     def result_shapes(self, count: int, streams: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
         users = (count, *self.solved[:2])

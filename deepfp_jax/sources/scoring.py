@@ -7,7 +7,7 @@ import numpy as np
 
 from deepfp_jax import objectives
 from deepfp_jax.inputs import bands
-from deepfp_jax.inputs.fields import FIELDS
+from deepfp_jax.inputs.fields import FIELDS, filled
 from deepfp_jax.linalg import full_precision
 from deepfp_jax.objectives.base import Goal, score, under_floor
 from deepfp_jax.problem import Problem, has_channel
@@ -58,7 +58,8 @@ def on_true_channels(case: Case, solution: Solution) -> tuple[np.ndarray, Users]
         )
 
         def one(own: Any, given: dict[str, Any], found: Any) -> jax.Array:
-            return score(Goal(objectives.lookup(case.objective), own, **given), found).utility
+            objective = objectives.lookup(case.objective)
+            return score(filled(Goal, objective=objective, reachable=own, **given), found).utility
 
         utility = np.reshape(jax.vmap(one)(*arrays), wsr.shape)
     met = ~under_floor(found, goal.get("min_rate", 0.0))

@@ -15,6 +15,7 @@ from deepfp_jax.conditions import budgets
 from deepfp_jax.core import updates
 from deepfp_jax.core.updates import Beams, Network, Point
 from deepfp_jax.linalg import factorisations, reciprocal, scaled
+from deepfp_jax.objectives.base import Goal
 
 # From a search on simulated networks at -10 to 40 dB. Steps and errors are in natural logarithms.
 _FIRST_GAP = 0.05
@@ -79,8 +80,8 @@ def rules_out_floors(network: Network, point: Point, memory: Memory) -> Array:
     Take any uplink whose powers sum to what the limits are worth at their prices. If all its users
     miss their floors, even with MMSE filters, then so does some user in every downlink.
     """
-    goal = network.goal
-    cut_off = (~goal.reachable & (goal.min_rate > 0)).any()
+    goal = cast(Goal, network.goal)
+    cut_off = (~goal.reachable & (cast(Array, goal.min_rate) > 0)).any()
     if network.channels.shape[-2] > 1 or network.shares is not None:
         return cut_off
     equations = Equations(network, memory.beams)

@@ -150,7 +150,7 @@ def training(rounds: int) -> dict[str, Any]:
 
     def one_step(model: models.Model) -> Callable[[], Any]:
         feed = Feed(paper_source(), model, schedule)
-        program = step.gradient_program(feed.plan, mesh)
+        program = step.gradient_program(feed.rollout, mesh)
         return lambda: program(model.params, placing.place(feed.examples(0, False), mesh, True))
 
     shipped = {name: models.shipped_model(name, 7) for name in ("deepfp", "deepfp-plus")}

@@ -12,13 +12,14 @@ from tests.support import ROOT
 # In each package, a module may import only itself and those before it.
 ORDERS = {
     "deepfp_jax": """errors solution system linalg inputs problem conditions objectives core
-        algorithms iteration solving precoding gradients scenarios files sources training
+        algorithms iteration default solving precoding gradients scenarios files sources training
         evaluation matlab sionna torch cli __init__ __main__""",
     "deepfp_jax.objectives": """logs feedback base weight_updates sum_rate min_power
         proportional_fair max_min __init__""",
-    "deepfp_jax.iteration": "__init__ instance loops stepping starting runs driver",
-    "deepfp_jax.solving": """__init__ runtime checking planning padding arranging scaling running
-        scaling_back pipeline api""",
+    "deepfp_jax.iteration": """__init__ instance loops stepping solver driver starting combinators
+        precision methods""",
+    "deepfp_jax.solving": """__init__ runtime plan checking planning padding arranging scaling
+        running scaling_back pipeline api""",
     "deepfp_jax.solving.runtime": "__init__ programs memory compiling placing chunks unchunked",
 }
 

@@ -79,7 +79,8 @@ def completed(entry: Entry, source: Source) -> Entry:
         model=entry.model,
         objective=case.objective,
     )
-    return dataclasses.replace(entry, iterations=plan.iterations, start=entry.start or plan.start)
+    start = entry.start or plan.recipe.start
+    return dataclasses.replace(entry, iterations=plan.recipe.iterations, start=start)
 
 
 def prepare(

@@ -42,21 +42,21 @@ class Optimum(NamedTuple):
 def find(call: Call, names: Collection[str]) -> Optimum:
     """Solves, and finds the slopes in the arrays `names`. `call` must carry no derivative."""
     plan, problem = call.plan, call.problem
-    if not plan.iterations:
+    if not plan.recipe.iterations:
         raise InputError(
             "optimum needs an optimum, which a closed-form method or zero iterations do not give; "
             "use an iterative method, or differentiate solve itself"
         )
     solution = pipeline.solve(call)
     given, _ = as_beamformers("beamformers", solution.beamformers, problem)
-    program = functools.partial(_Program, plan.objective, plan.modules[1], tuple(names))
+    program = functools.partial(_Program, plan.objective, plan.modules[0], tuple(names))
     found: list[Any]
     if pipeline.is_transformed(problem, given):
         found = _traced(program(solution.wsr.dtype == np.float64), problem, given)
     else:
         batch = Batch(problem, given)
         double = kkt.is_needed(plan.objective, problem) or pipeline.any_needs_double(
-            batch, plan.method, call.precision, None
+            batch, plan.recipe.method, call.precision, None
         )
         found = _on_host(program(double), problem, given, batch)
         # The user's units may not fit in single. The channels' slopes fit if the others do.
@@ -116,10 +116,6 @@ class _Program:
     @property
     def modules(self) -> tuple[str, ...]:
         return (__name__, self.module)
-
-    @property
-    def label(self) -> str:
-        return repr([__name__, self.module, self.names, self.double])
 
     def __call__(self, _: Shared, solved: tuple[Problem, Array]) -> list[Array]:
         """The value and the slopes of one draw, with all its subbands."""

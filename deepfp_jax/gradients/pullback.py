@@ -9,12 +9,12 @@ from jax import Array
 
 from deepfp_jax.gradients.envelope import with_arrays
 from deepfp_jax.iteration import instance
-from deepfp_jax.iteration.driver import Plan
 from deepfp_jax.iteration.instance import Shared
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Values
 from deepfp_jax.solving import checking, pipeline, scaling_back
 from deepfp_jax.solving.pipeline import Call
+from deepfp_jax.solving.plan import Plan, Solve
 from deepfp_jax.solving.runtime import unchunked
 from deepfp_jax.solving.scaling import Batch
 
@@ -24,7 +24,7 @@ GIVEN = "given"  # the name of the beamformers among the arrays
 def of_solve(call: Call, names: list[str], cotangents: dict[str, np.ndarray]) -> list[np.ndarray]:
     """The gradients in these arrays, for cotangents of some fields of the `Solution`."""
     plan, batch = call.plan, Batch(call.problem, None)
-    double = pipeline.any_needs_double(batch, plan.method, call.precision, plan.links)
+    double = pipeline.any_needs_double(batch, plan.recipe.method, call.precision, plan.links)
     arguments = (call.problem, call.given, call.shared, cotangents)
     return unchunked.run(_Program(plan, tuple(names), double), double, *arguments)
 
@@ -47,10 +47,6 @@ class _Program:
     def modules(self) -> tuple[str, ...]:
         return (__name__, *(self.plan.modules if self.plan else ()))
 
-    @property
-    def label(self) -> str:
-        return repr([__name__, self.plan and self.plan.label, self.names, self.double])
-
     def __call__(
         self, problem: Problem, given: Array | None, shared: Shared, cotangents: dict[str, Array]
     ) -> list[Array]:
@@ -59,7 +55,8 @@ class _Program:
         def projected(arrays: dict[str, Any]) -> Any:
             arguments = (precision, with_arrays(problem, arrays), arrays.get(GIVEN, given), shared)
             if self.plan:
-                found = pipeline.in_jax(self.plan, scaling_back.solution, *arguments)._asdict()
+                solve = Solve(self.plan)
+                found = pipeline.in_jax(solve, scaling_back.solution, *arguments)._asdict()
             elif "rates" in cotangents:
                 found = {"rates": pipeline.in_jax(instance.score, scaling_back.rates, *arguments)}
             else:

@@ -1,1 +1,1 @@
-"""The loop that runs a method on one problem: take a step, keep the best answer, stop."""
+"""Solvers of one problem: the loop of steps, and the combinators that make solvers from solvers."""

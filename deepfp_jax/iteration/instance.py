@@ -65,7 +65,7 @@ class Shared(NamedTuple):
 
     params: Params | None = None
     key: "Values | None" = None
-    tol: "Values | None" = None
+    tol: "Values | float | None" = None
 
 
 def score(_: Shared, instance: Instance) -> tuple[Array]:

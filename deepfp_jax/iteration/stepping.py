@@ -1,17 +1,17 @@
 """One turn of the driver's loop: a step, the best answer so far, the weights, and convergence."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from deepfp_jax.algorithms.base import Memory, Method, Params, Step
+from deepfp_jax.algorithms.base import Memory, Params, Step
 from deepfp_jax.conditions import budgets
 from deepfp_jax.core import active_streams, convergence, updates
 from deepfp_jax.core.updates import Beams, Network, Point
-from deepfp_jax.linalg import vmap_cond
 from deepfp_jax.objectives import weight_updates
 from deepfp_jax.objectives.base import Goal, Score, score
 from deepfp_jax.objectives.feedback import Controller
@@ -44,8 +44,8 @@ def advance(
     network: Network,
     goal: Goal,
     step: Step,
-    method: Method,
-    tol: "Values | None",
+    keeps_best: bool,
+    stop: Callable[[State], Array] | None,
     state: State,
     layer: Params | None,
 ) -> State:
@@ -55,7 +55,7 @@ def advance(
     if (beams.shape, beams.dtype) != (state.point.beams.shape, state.point.beams.dtype):
         raise TypeError(f"a step returned {jax.typeof(beams)}, not {jax.typeof(state.point.beams)}")
     point = updates.receive(network, beams)
-    new = _answer(network, point)
+    new = answer(network, point)
     finite = keep = jnp.isfinite(new.wsr)
     gained, iterations, controller = new.wsr - state.wsr, state.iterations + 1, state.controller
     if controller is not None:
@@ -66,7 +66,7 @@ def advance(
         if not layer:
             reading = reading._replace(drift=convergence.drift(network, point, state.point))
         controller = weight_updates.update(goal, controller, reading, iterations)
-    if method.keeps_best or controller is not None:  # Steps with changing weights may overshoot.
+    if keeps_best or controller is not None:  # Steps with changing weights may overshoot.
         keep &= as_good(goal, new, state.kept)
     state = State(
         point=point,
@@ -80,11 +80,7 @@ def advance(
         converged=state.converged,
         broken=state.broken | ~finite,
     )
-    if tol is None:
-        return state
-    if method.certificate:
-        return state._replace(converged=method.certificate.gap(network, point, memory) <= tol)
-    return state._replace(converged=has_converged(network, state, tol))
+    return state if stop is None else state._replace(converged=stop(state))
 
 
 def first_state(network: Network, goal: Goal, beams: Beams) -> State:
@@ -92,7 +88,7 @@ def first_state(network: Network, goal: Goal, beams: Beams) -> State:
     beams = active_streams.capped(network, beams, goal.owed)
     beams = budgets.scale_down(beams, network.antenna_power, network.clusters)
     point = updates.receive(network, beams)
-    _, rates, wsr, _ = kept = _answer(network, point)
+    _, rates, wsr, _ = kept = answer(network, point)
     broken = ~jnp.isfinite(wsr)
     kept = jax.tree.map(lambda x: jnp.where(broken, 0, x), kept)
     steps, controller = jnp.int32(0), None
@@ -104,30 +100,14 @@ def first_state(network: Network, goal: Goal, beams: Beams) -> State:
     )
 
 
-def without_idle_streams(network: Network, goal: Goal, kept: Kept) -> Kept:
-    """The answer with exact zeros for the streams that carry next to nothing, on all links."""
-    idle = active_streams.idle(network, kept.sinr, goal.owed)
-    idle &= (kept.beams != 0).any(-1)
-
-    beams = jnp.where(idle[..., None], 0, kept.beams)
-    if network.whole is not None:  # It is scored on all links in any case.
-        return on_all_links(network, kept._replace(beams=beams))
-
-    def pruned() -> Kept:
-        new = _answer(network, updates.receive(network, beams))
-        return either(idle.any() & jnp.isfinite(new.wsr), new, kept)
-
-    return lax.cond(vmap_cond.anywhere(idle.any()), pruned, lambda: kept)
-
-
 def on_all_links(network: Network, kept: Kept) -> Kept:
     """The answer with the rates of the whole network, if this one has dropped links."""
     if network.whole is None:
         return kept
-    return _answer(network.whole, updates.receive(network.whole, kept.beams))
+    return answer(network.whole, updates.receive(network.whole, kept.beams))
 
 
-def _answer(network: Network, point: Point) -> Kept:
+def answer(network: Network, point: Point) -> Kept:
     rates, wsr = updates.user_rates(network, point), updates.weighted_sum_rate(network, point)
     return Kept(point.beams, rates, wsr, active_streams.stream_sinr(network, point))
 
@@ -135,11 +115,12 @@ def _answer(network: Network, point: Point) -> Kept:
 def as_good(goal: Goal, first: Kept, second: Kept) -> Array:
     """Whether the first answer meets the goal at least as well as the second."""
 
-    def scored(answer: Kept) -> Score:
+    def scored(kept: Kept) -> Score:
         if goal.antenna_cost is None:
-            return score(goal, answer.rates)
-        power = (goal.antenna_cost * budgets.antenna_power(answer.beams)).sum()
-        return score(goal, answer.rates, power)
+            return score(goal, kept.rates)
+        return score(
+            goal, kept.rates, (goal.antenna_cost * budgets.antenna_power(kept.beams)).sum()
+        )
 
     return scored(first).at_least(scored(second))
 
@@ -157,7 +138,7 @@ def reweighted(network: Network, state: State, goal: Goal | None = None) -> Netw
     return updates.reweighted(network, state.controller.weights)._replace(targets=targets)
 
 
-def has_converged(network: Network, state: State, tol: "Values | float") -> Array:
+def has_converged(network: Network, tol: "Values | float", state: State) -> Array:
     """Whether the gain that remains is at most the share `tol`, and the weights have settled."""
     network, state = lax.stop_gradient((network, state))
     network = reweighted(network, state)

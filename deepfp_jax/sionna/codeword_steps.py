@@ -30,10 +30,6 @@ class Steps:
     links: int | None
     modules = (__name__,)
 
-    @property
-    def label(self) -> str:
-        return repr(self)
-
     def __call__(self, _: Shared, instance: Instance) -> tuple[Array, Array]:
         """The beamformers at a budget of 1, and each stream's mean loss over the subband."""
         network = instance.network(self.links)

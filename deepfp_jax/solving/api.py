@@ -85,27 +85,8 @@ def solve(
     Raises:
       InputError: for arguments that cannot be served, with the cause and the cure.
     """
-    call = prepare(
-        problem,
-        method,
-        streams,
-        iterations=iterations,
-        tol=tol,
-        init=init,
-        key=key,
-        model=model,
-        precision=precision,
-        trace=trace,
-        bound=bound,
-        objective=objective,
-        min_rate=min_rate,
-        max_rate=max_rate,
-        starts=starts,
-        max_streams=max_streams,
-        links=links,
-        **more,
-    )
-    return pipeline.solve(call, _share_begins.get())
+    given = dict(locals())
+    return pipeline.solve(prepare(**given.pop("more"), **given), _share_begins.get())
 
 
 def prepare(

@@ -1,6 +1,6 @@
 """Takes a checked and planned problem through the last three steps: scale, run, scale back.
 
-The steps never call each other. On the host they work in NumPy, a chunk at a time. Under a JAX
+On the host they work in NumPy, and each chunk is scaled when it is about to run. Under a JAX
 transformation they are traced as one program.
 """
 
@@ -17,11 +17,12 @@ from jax.interpreters import mlir
 from deepfp_jax.algorithms import models
 from deepfp_jax.algorithms.base import Method
 from deepfp_jax.inputs.arrays import is_traced
-from deepfp_jax.iteration.driver import SINGLE_MIN_GAIN, Plan, needs_double
 from deepfp_jax.iteration.instance import Shared
+from deepfp_jax.iteration.precision import SINGLE_MIN_GAIN, needs_double
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Solution, Values
 from deepfp_jax.solving import padding, running, scaling_back
+from deepfp_jax.solving.plan import Plan, Solve
 from deepfp_jax.solving.runtime import programs
 from deepfp_jax.solving.runtime.chunks import OfOne
 from deepfp_jax.solving.scaling import Batch
@@ -55,11 +56,12 @@ def solve(call: Call, first: int | None = None) -> Solution:
     plan, shared, problem, given, precision, trace = call
     params = None if models.is_shipped(shared.params) else shared.params  # They have many leaves.
     if is_transformed(problem, given, params, shared.key, shared.tol):
-        solution = _traced(plan, scaling_back.solution, precision, problem, given, shared)
+        solution = _traced(Solve(plan), scaling_back.solution, precision, problem, given, shared)
         return solution if trace else solution._replace(trace=None)
-    users = padding.users_for(problem, plan.streams, plan.method)
-    batch = Batch(problem, given, np, (first or 0) if plan.draws else None, users)
-    shared = shared if plan.draws else shared._replace(key=None)
+    users = padding.users_for(problem, plan.streams, plan.recipe.method)
+    draws = plan.recipe.start == "random" or plan.recipe.starts > 1
+    batch = Batch(problem, given, np, (first or 0) if draws else None, users)
+    shared = shared if draws else shared._replace(key=None)
     found = running.solved(plan, shared, batch, precision, trace, local=first is not None)
     return scaling_back.solution(batch, found)
 
@@ -97,7 +99,7 @@ def any_needs_double(
     if precision is not None:
         return precision == "double"
     gains = batch.peak_gains((SINGLE_MIN_GAIN, method.single_max_gain), True, links)
-    return any(needs_double(method, gain) for gain in gains)
+    return any(needs_double(method.single_max_gain, gain) for gain in gains)
 
 
 def in_jax(

@@ -1,6 +1,5 @@
 """Step 2: the method, its model, its start and its iterations, chosen for the problem."""
 
-import dataclasses
 import os
 from typing import NamedTuple
 
@@ -10,14 +9,17 @@ from deepfp_jax import conditions, objectives
 from deepfp_jax.algorithms import models, registry
 from deepfp_jax.algorithms.base import Architecture, Method, Params
 from deepfp_jax.algorithms.fastfp import BOUNDS
+from deepfp_jax.default import strategy
+from deepfp_jax.default.finishing import is_convex
 from deepfp_jax.errors import InputError, require_choice, require_count
 from deepfp_jax.inputs import fields
-from deepfp_jax.iteration.driver import Plan
-from deepfp_jax.objectives.base import Objective
+from deepfp_jax.iteration import combinators, methods
+from deepfp_jax.iteration.methods import Recipe
 from deepfp_jax.problem import Problem, Sizes
 from deepfp_jax.problem.beamformers import as_beamformers
 from deepfp_jax.solution import Values
 from deepfp_jax.solving import checking
+from deepfp_jax.solving.plan import Plan
 
 _DEFAULT_ITERATIONS = 100
 _ITERATION_CAP_WITH_TOL = 1000
@@ -25,9 +27,6 @@ _MOST_ITERATIONS = 2**31 - 1
 # A trace this short costs nothing, so one program serves calls with and without it.
 _ALWAYS_TRACED = 1000
 _MOST_STARTS = 10**6
-# A Newton step is cubic in these. Past them, it would take hundreds of times the layers' time.
-_MOST_STREAMS, _MOST_LIMITS = 128, 512
-_MOST_LINKED_STREAMS = 1024
 
 ModelLike = models.Model | str | os.PathLike[str]
 
@@ -92,13 +91,11 @@ def make_plan(
     objective: str = objectives.SUM_RATE,
     starts: int = 1,
     links: int | None = None,
-    is_finish: bool = False,
 ) -> Planned:
     name = registry.canonical(name)
     method = registry.lookup(name) if bound is None else _bounded_fastfp(name, bound)
     asked = _conditions(problem, objective, links)
-    if not is_finish:
-        _require_served(name, asked)
+    _require_served(name, asked)
     links = links_to_keep(problem, links)
     require_count("starts", starts)
     if starts > _MOST_STARTS:
@@ -114,17 +111,15 @@ def make_plan(
     streams = choose_streams(streams, problem.solved_sizes)
     method.check(problem.solved_sizes, streams)
 
-    goal, finish = objectives.lookup(objective), None
+    goal, has_model = objectives.lookup(objective), model is not None
     if goal.saves_power:
         checking.require_floors(problem, objective)
-    is_exact = (
-        _has_one_path(problem) and (goal.equalises or goal.saves_power) and iterations is None
-    )
-    if method.for_targets and _takes_over(problem, streams, goal, model is not None):
-        finish = _for_targets(problem, method.for_targets, streams, objective)
-        if is_exact and model is None:
-            name, method, finish = method.for_targets, finish.method, None
-            start, given, starts, links = None, None, 1, None
+    if not goal.has_fixed_weights:  # Every user is then served.
+        checking.require_a_stream_for_all(problem, objective)
+    finisher = strategy.finisher(method, problem, goal, streams, has_model)
+    if finisher and strategy.skips_layers(problem, goal, iterations, has_model):
+        name, method, finisher = finisher, _finisher(finisher, problem, streams).method, None
+        start, given, starts, links = None, None, 1, None
 
     architecture, params = None, None
     if method.learned or model is not None:
@@ -137,6 +132,7 @@ def make_plan(
                 f"this {name} model is of an older design, which does not serve "
                 f"{' or '.join(refused)}; use the shipped model, or train a new one"
             )
+    must_converge = iterations is None and method.certificate and is_convex(problem, goal)
     if iterations is not None:
         require_count("iterations", iterations, least=0)
     if method.step is None:
@@ -146,36 +142,23 @@ def make_plan(
     elif iterations > _MOST_ITERATIONS and not has_tol:
         raise InputError(f"{iterations:,} iterations would never end; give fewer, or a tol")
     iterations = min(int(iterations), _MOST_ITERATIONS)
-    traces = bool(trace) or (iterations <= _ALWAYS_TRACED and links is None)
-    start = start or method.start
-    finish = finish if iterations else None
-    modules = (
-        registry.TABLE[name],
-        objectives.TABLE[objective],
-        *(finish.modules[:1] if finish else ()),
-    )
-    is_fair = not goal.has_fixed_weights  # Every user is then served.
-    if is_fair:
-        checking.require_a_stream_for_all(problem, objective)
     if given is not None and iterations and not method.selects:
         checking.warn_of_users_without_a_beam(problem, given, name)
-    selects = method.selects and iterations > 0 and not is_fair and _is_crowded(problem, streams)
+
+    recipe = Recipe(method, iterations, start or method.start, int(starts), architecture)
+    if iterations and (method.selects or finisher):
+        last = _finisher(finisher, problem, streams) if finisher else None
+        solver = strategy.solver(recipe, last, problem, goal, streams)
+    else:
+        solver = methods.started(recipe, methods.from_all_starts(recipe))
     plan = Plan(
-        method,
-        streams,
-        iterations,
-        start,
-        architecture,
-        traces,
-        goal,
-        int(starts),
-        bound,
-        modules,
-        selects,
-        selects and problem.solved_sizes.users >= 2 * problem.solved_sizes.tx,
-        is_exact and method.certificate is not None,
-        finish and dataclasses.replace(finish, traces=False),
-        links,
+        solver=combinators.to_convergence(solver) if must_converge else solver,
+        recipe=recipe,
+        objective=goal,
+        streams=streams,
+        links=links,
+        traces=bool(trace) or (iterations <= _ALWAYS_TRACED and links is None),
+        modules=(objectives.TABLE[objective], *(registry.TABLE[n] for n in (name, finisher) if n)),
     )
     return Planned(plan, params, given)
 
@@ -193,41 +176,10 @@ def links_to_keep(problem: Problem, links: int | None) -> int | None:
     return int(links) if links < problem.channels.shape[-3] else None
 
 
-def _for_targets(problem: Problem, name: str, streams: int, objective: str) -> Plan:
-    """It runs on the dense network, whatever links the first method has."""
-    if problem.grid:
-        cells, users, _, _ = problem.solved_sizes
-        if cells * users * streams > _MOST_LINKED_STREAMS:
-            raise InputError(
-                f"{objective} ties all {cells * users * streams} streams together, and from_links "
-                f"serves it for at most {_MOST_LINKED_STREAMS}; split the network, or use another "
-                "objective with min_rate"
-            )
-    return make_plan(problem, name, streams=streams, objective=objective, is_finish=True).plan
-
-
-def _has_one_path(problem: Problem) -> bool:
-    """Whether each user has one antenna and one subcarrier, which makes SINR targets convex."""
-    return problem.sizes.rx == problem.subcarriers == 1
-
-
-def _takes_over(problem: Problem, streams: int, goal: Objective, has_model: bool) -> bool:
-    """Whether the method for rate targets is wanted. A model that is passed runs as it is."""
-    if goal.saves_power:
-        return True
-    cells, users, _, antennas = problem.solved_sizes
-    limits = problem.stations * (1 if problem.antenna_power is None else problem.sizes.tx)
-    is_small = cells * users * streams <= _MOST_STREAMS and max(antennas, limits) <= _MOST_LIMITS
-    has_targets = problem.min_rate is not None or (goal.equalises and _has_one_path(problem))
-    return has_targets and is_small and not has_model
-
-
-def _is_crowded(problem: Problem, streams: int) -> bool:
-    """Whether some streams may have to stay off: there are under two antennas for each."""
-    cell, network = problem.solved_sizes, problem.sizes
-    crowded = 2 * cell.users * streams > cell.tx
-    crowded |= 2 * network.cells * network.users * streams > problem.stations * network.tx
-    return crowded or problem.max_streams is not None
+def _finisher(name: str, problem: Problem, streams: int) -> Recipe:
+    method = registry.lookup(name)
+    method.check(problem.solved_sizes, streams)
+    return Recipe(method, default_iterations(method, None, False, problem.is_joint), method.start)
 
 
 def _conditions(problem: Problem, objective: str, links: int | None) -> list[str]:

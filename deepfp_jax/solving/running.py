@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from deepfp_jax.errors import InputError, warn
-from deepfp_jax.iteration.driver import SINGLE_MIN_GAIN, Plan, needs_double
 from deepfp_jax.iteration.instance import Shared
+from deepfp_jax.iteration.precision import SINGLE_MIN_GAIN, needs_double
 from deepfp_jax.solution import Solution, Status
+from deepfp_jax.solving.plan import Answer, Plan, Solve
 from deepfp_jax.solving.runtime import chunks, memory
 from deepfp_jax.solving.runtime.chunks import OfOne, Result
 from deepfp_jax.solving.scaling import Batch
@@ -34,34 +35,27 @@ def traced(function: OfOne[Result], shared: Shared, batch: Batch, precision: str
 
 def solved(
     plan: Plan, shared: Shared, batch: Batch, precision: str | None, trace: bool, local: bool
-) -> Solution:
-    """The solutions along one flat axis."""
-    out = _allocate(plan, batch, precision == "double", trace)
-
-    targets = [np.asarray(field) for field in out if field is not None]
+) -> Answer:
+    """The answers along one flat axis."""
+    out = Answer(np.zeros(batch.count, bool), _allocate(plan, batch, precision == "double", trace))
+    targets, most = jax.tree.leaves(out), plan.recipe.method.single_max_gain
 
     def run(indices: Iterable[int], double: bool) -> None:
-        squares = plan.method.stream_squares if plan.iterations else 0
-        _run(plan, shared, batch, double, plan.streams, indices, targets, squares, local)
+        squares = plan.recipe.method.stream_squares if plan.recipe.iterations else 0
+        _run(Solve(plan), shared, batch, double, plan.streams, indices, targets, squares, local)
 
     def singles() -> Iterator[int]:
         """Sorts the problems as they are wanted, while the devices work on earlier ones."""
-        usual = (SINGLE_MIN_GAIN, plan.method.single_max_gain)
-        for index, gain in enumerate(batch.peak_gains(usual, True, plan.links)):
-            if needs_double(plan.method, gain):
-                np.asarray(out.status)[index] = Status.NEEDS_DOUBLE
+        for index, gain in enumerate(batch.peak_gains((SINGLE_MIN_GAIN, most), True, plan.links)):
+            if needs_double(most, gain):
+                np.asarray(out.try_double)[index] = True
             else:
                 yield index
 
-    if precision is not None:
-        run(range(batch.count), double=precision == "double")
-    else:
-        run(singles(), double=False)
-        if out.status.any():
-            # Rounding is what keeps an exact method from closing its gap.
-            again = np.isin(out.status, _TROUBLE) | (plan.is_exact & ~np.asarray(out.converged))
-            run(np.flatnonzero(again), double=True)
-    _warn_of_trouble(np.asarray(out.status))
+    run(singles() if precision is None else range(batch.count), double=precision == "double")
+    if precision is None and out.try_double.any():
+        run(np.flatnonzero(out.try_double), double=True)
+    _warn_of_trouble(np.asarray(out.solution.status))
     return out
 
 
@@ -85,9 +79,8 @@ def _run(
 ) -> None:
     """Writes the results to `targets[n][indices]`. An empty list is first filled with arrays."""
 
-    def collect(chunk: np.ndarray, results: list[np.ndarray]) -> None:
-        results = [batch.arrangement.without_padding(x) for x in results]
-        chunks.gather(targets, batch.count, chunk, results)
+    def collect(chunk: np.ndarray, results: Iterator[np.ndarray]) -> None:
+        chunks.gather(targets, batch.count, chunk, map(batch.arrangement.without_padding, results))
 
     sizes, links = batch.arrangement.solved, batch.arrangement.links
     least = memory.least_bytes(sizes, streams, double, stream_squares, links)
@@ -102,7 +95,7 @@ def _run(
 def _allocate(plan: Plan, batch: Batch, double: bool, trace: bool) -> Solution:
     real, complex_ = (np.float64, np.complex128) if double else (np.float32, np.complex64)
     beamformers, rates = batch.arrangement.result_shapes(batch.count, plan.streams)
-    steps = plan.iterations + 1 if trace else 0
+    steps = plan.recipe.iterations + 1 if trace else 0
     numbers = 2 * math.prod(beamformers) + batch.count * steps
     cure = "solve fewer problems at a time" + ", or leave out trace" * trace
     memory.require(numbers * np.dtype(real).itemsize, "the result", cure)

@@ -8,8 +8,8 @@ import numpy as np
 
 from deepfp_jax.inputs import bands
 from deepfp_jax.inputs.fields import FIELDS, Levels
-from deepfp_jax.iteration.driver import judged_gain
 from deepfp_jax.iteration.instance import Instance
+from deepfp_jax.iteration.precision import judged_gain
 from deepfp_jax.problem import Problem, amplitude, has_channel
 from deepfp_jax.problem.beamformers import beamformer_axes
 from deepfp_jax.solution import Values

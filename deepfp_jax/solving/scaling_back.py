@@ -7,12 +7,13 @@ import numpy as np
 from deepfp_jax.inputs import bands
 from deepfp_jax.problem import amplitude
 from deepfp_jax.solution import Solution, Streams, Values
+from deepfp_jax.solving.plan import Answer
 from deepfp_jax.solving.scaling import Batch
 
 
-def solution(batch: Batch, found: Solution) -> Solution:
+def solution(batch: Batch, found: Answer) -> Solution:
     """NumPy arrays are scaled in place."""
-    beamformers, rates, wsr, *rest, trace = found
+    beamformers, rates, wsr, *rest, trace = found.solution
     arrangement, top_weight = batch.arrangement, batch.whole("weights").max((-2, -1))
     beamformers *= arrangement.per_beam(amplitude(batch.whole("power"), batch.xp)).astype(wsr.dtype)
     wsr *= top_weight.astype(wsr.dtype)

@@ -1,13 +1,11 @@
 """Training and validation data as a pure function of the step, which makes resuming exact."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from deepfp_jax.algorithms.models import Model
-from deepfp_jax.iteration.driver import Plan
 from deepfp_jax.iteration.instance import Instance
 from deepfp_jax.problem import Problem
 from deepfp_jax.scenarios.draws import Split
@@ -18,6 +16,7 @@ from deepfp_jax.sources import scoring
 from deepfp_jax.sources.base import Case, Source, random_starts
 from deepfp_jax.training.config import Schedule
 from deepfp_jax.training.losses import Example
+from deepfp_jax.training.rollout import Rollout
 
 # Single precision gives useful gradients up to about this peak SNR, in most problems of a source.
 _SINGLE_MAX_GAIN = 1e7
@@ -41,10 +40,11 @@ class Feed:
             model=model,
             objective=case.objective,
         )
-        self.start, self.practice = plan.start, source.practice
+        self.start, self.practice = plan.recipe.start, source.practice
+        recipe = plan.recipe._replace(start="given") if self.is_random else plan.recipe
         if self.practice.again:
-            plan = dataclasses.replace(plan, iterations=plan.iterations * 3 // 2)
-        self.plan: Plan = dataclasses.replace(plan, start="given") if self.is_random else plan
+            recipe = recipe._replace(iterations=recipe.iterations * 3 // 2)
+        self.rollout = Rollout(recipe, plan.objective, plan.streams)
         gains = list(Batch(case.known, None, np).peak_gains())
         self.double = bool(np.quantile(gains, 0.8) > _SINGLE_MAX_GAIN)
         self._labels: np.ndarray | None = None
@@ -74,7 +74,7 @@ class Feed:
         solution = solve(
             problem,
             self.method,
-            self.plan.streams,
+            self.rollout.streams,
             init=self._starts(problem, "validation", indices),
             model=model,
             precision="double" if self.double else None,
@@ -85,7 +85,7 @@ class Feed:
     def _starts(self, problem: Problem, split: Split, indices: Sequence[int]) -> Any:
         if not self.is_random:
             return None
-        return random_starts(problem, self.plan.streams, self.schedule.seed, split, indices)
+        return random_starts(problem, self.rollout.streams, self.schedule.seed, split, indices)
 
     def _fresh(self, indices: np.ndarray) -> tuple[Case, Instance]:
         case = self.source.case("train", indices.tolist())
@@ -99,7 +99,7 @@ class Feed:
         found = solve(
             case.known,
             "wmmse",
-            self.plan.streams,
+            self.rollout.streams,
             iterations=_GUIDE_ITERATIONS,
             starts=self.practice.guide_starts,
             precision="double",
@@ -112,7 +112,7 @@ class Feed:
             problem, _, goal = self.source.case("train", chunk.tolist())
             start = self._starts(problem, "train", chunk.tolist())
             if start is None:
-                start = solve(problem, _CLOSED_FORMS[self.start], self.plan.streams).beamformers
+                start = solve(problem, _CLOSED_FORMS[self.start], self.rollout.streams).beamformers
             batch = Batch(problem, solve(problem, "fastfp", init=start, **goal).beamformers, np)
             labels.append(np.asarray(batch.scaled(batch.everything, self.double).start))
         return np.concatenate(labels)

@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from deepfp_jax import linalg
 from deepfp_jax.algorithms.base import History, Params
-from deepfp_jax.iteration.driver import Plan
 from deepfp_jax.iteration.instance import Instance, Shared
 from deepfp_jax.objectives.logs import log
 from deepfp_jax.solution import Values
+from deepfp_jax.training.rollout import Rollout
 
 _GUIDE_WEIGHT = 0.5
 _FULLY_BEHIND = 0.05  # of the rate
@@ -26,16 +26,16 @@ class Example(NamedTuple):
 
 
 @linalg.full_precision
-def loss(plan: Plan, params: Params, example: Example) -> Array:
+def loss(rollout: Rollout, params: Params, example: Example) -> Array:
     """LOSS_1 if there is a label. Otherwise LOSS_2, or the method's own loss if it has one."""
-    instance = example.instance
-    history = plan.history(Shared(params, np.zeros(2, np.uint32)), instance, example.attempt)
+    instance, recipe = example.instance, rollout.recipe
+    history = rollout.history(Shared(params, np.zeros(2, np.uint32)), instance, example.attempt)
     users = instance.weights.size
     if example.label is not None:
         return linalg.abs2(history.beams[-1] - example.label).sum() / users
-    if not (plan.method.learned and plan.method.learned.loss and plan.architecture):
+    if not (recipe.method.learned and recipe.method.learned.loss and recipe.architecture):
         return -history.wsr[-1] / users
-    value = plan.method.learned.loss(plan.architecture, params, instance.network(), history)
+    value = recipe.method.learned.loss(recipe.architecture, params, instance.network(), history)
     if example.guide is not None:
         value += _GUIDE_WEIGHT * guidance(history, instance.weights, example.guide)
     return value

@@ -40,7 +40,9 @@ class Run:
         self.mesh, self.out, self.saved = mesh, out, saved
         # The run holds them itself: with validation's, they are more than `solving` keeps.
         plain = bool(schedule.plain_gradient)
-        self.programs = {feed.plan: step.gradient_program(feed.plan, mesh, plain) for feed in feeds}
+        self.programs = {
+            feed.rollout: step.gradient_program(feed.rollout, mesh, plain) for feed in feeds
+        }
         self.compiled: set[tuple[int, bool]] = set()
         self.compile_seconds = 0.0
         self.apply = jax.jit(functools.partial(step.apply, schedule))
@@ -85,7 +87,7 @@ class Run:
         begin = time.perf_counter()
         with jax.enable_x64(feed.double):
             examples = placing.place(examples, self.mesh, sharded=True)
-            program = self.programs[feed.plan]
+            program = self.programs[feed.rollout]
             if (part, supervised) not in self.compiled:
                 each = compiling.Jitted(program).bytes_needed(self.state.params, examples)
                 needed = memory.on_all_devices(self.mesh, each)

@@ -12,10 +12,10 @@ from jax.stages import Wrapped
 
 from deepfp_jax import linalg
 from deepfp_jax.algorithms.base import Params
-from deepfp_jax.iteration.driver import Plan
 from deepfp_jax.solving.runtime.placing import AXIS
 from deepfp_jax.training.config import Schedule
 from deepfp_jax.training.losses import Example, loss
+from deepfp_jax.training.rollout import Rollout
 
 
 class Gradient(NamedTuple):
@@ -39,13 +39,15 @@ def make_optimiser(schedule: Schedule) -> optax.GradientTransformation:
     return optax.adam(optax.join_schedules(stages, [first]), b2=0.99)
 
 
-def problem_gradient(plan: Plan, params: Params, example: Example, plain: bool = False) -> Gradient:
+def problem_gradient(
+    rollout: Rollout, params: Params, example: Example, plain: bool = False
+) -> Gradient:
     """Unless `plain`, it is at or near unit norm, so that no single problem steers the batch."""
-    value, gradient = jax.value_and_grad(loss, argnums=1)(plan, params, example)
+    value, gradient = jax.value_and_grad(loss, argnums=1)(rollout, params, example)
     size = sum(linalg.abs2(leaf).sum() for leaf in jax.tree.leaves(gradient))
     finite = jnp.isfinite(value) & jnp.isfinite(size)
-    usual = plan.method.learned.tail_emphasis if plan.method.learned else 0
-    emphasis = 1 if plain else usual
+    learned = rollout.recipe.method.learned
+    emphasis = 1 if plain else learned.tail_emphasis if learned else 0
     mass = jnp.where(finite, size ** (emphasis / 2), 0).astype(jnp.float32)
     scale = mass * linalg.inverse_sqrt(jnp.asarray(size))
     # For complex parameters `jax.grad` gives the conjugate of the ascent direction.
@@ -54,9 +56,9 @@ def problem_gradient(plan: Plan, params: Params, example: Example, plain: bool =
     return Gradient(direction, value, finite.astype(jnp.int32), mass)
 
 
-def gradient_program(plan: Plan, mesh: Mesh, plain: bool = False) -> Wrapped:
+def gradient_program(rollout: Rollout, mesh: Mesh, plain: bool = False) -> Wrapped:
     def on_device(params: Params, examples: Example) -> Gradient:
-        one = functools.partial(problem_gradient, plan, params, plain=plain)
+        one = functools.partial(problem_gradient, rollout, params, plain=plain)
         if jax.default_backend() == "cpu":  # One problem at a time stays in cache.
             zero = Gradient(
                 optax.tree.zeros_like(params), jnp.float32(0), jnp.int32(0), jnp.float32(0)

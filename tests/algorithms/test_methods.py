@@ -15,6 +15,7 @@ from deepfp_jax.solving import planning
 from deepfp_jax.solving.scaling import Batch
 from deepfp_jax.training import step
 from deepfp_jax.training.losses import Example
+from deepfp_jax.training.rollout import Rollout
 from tests import literal
 from tests.hard_cases import SHAPES, hard_cases
 from tests.support import (
@@ -142,7 +143,8 @@ def test_value_and_gradient_lower_for_cuda_at_full_precision(method, monkeypatch
         problem = dfp.Problem(h, 1.0, 1.0)
         plan, params, _ = planning.make_plan(problem, method, init="matched")
         instance = jax.tree.map(lambda x: x[0], Batch(problem, None).scaled(np.arange(1), False))
-        assert_fit_for_a_gpu(partial(step.problem_gradient, plan), params, Example(instance))
+        rollout = Rollout(plan.recipe, plan.objective, plan.streams)
+        assert_fit_for_a_gpu(partial(step.problem_gradient, rollout), params, Example(instance))
 
 
 CONDITIONS = {

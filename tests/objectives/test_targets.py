@@ -7,6 +7,7 @@ import pytest
 import deepfp_jax as dfp
 from benchmarks import targets
 from benchmarks.targets import shifted, sinr_db, total_power
+from deepfp_jax.algorithms import registry
 from deepfp_jax.solving import planning
 from tests.objectives.test_goals import GAINS, NO_CAP, UTILITIES, WEIGHTS, best_rates, parallel
 from tests.support import SHARED, assert_within_budgets, channels, needs_shared, normal, slow_except
@@ -201,7 +202,8 @@ def test_the_default_hands_over_to_duality_where_rates_have_targets():
     def route(users=2, rx=1, floor=None, **options):
         problem = dfp.Problem(channels(users=users, rx=rx), 1.0, 1.0).with_goal(min_rate=floor)
         plan = planning.make_plan(problem, "deepfp-plus", **options).plan
-        return "layers " * bool(plan.architecture) + "duality" * bool(plan.finish or plan.is_exact)
+        has_duality = registry.TABLE["duality"] in plan.modules
+        return "layers " * bool(plan.recipe.architecture) + "duality" * has_duality
 
     assert route(objective="max-min") == route(objective="min-power", floor=1) == "duality"
     assert route(objective="max-min", iterations=4) == route(floor=1) == "layers duality"

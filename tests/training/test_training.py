@@ -114,11 +114,13 @@ def test_the_step_direction_is_the_gradient_of_complex_parameters(supervised):
     example = jax.tree.map(lambda x: x[0], feed.examples(0, supervised))
     with jax.enable_x64():
         value = jax.jit(loss, static_argnums=0)
-        direction = jax.jit(step.problem_gradient, static_argnums=0)(feed.plan, params, example)[0]
+        direction = jax.jit(step.problem_gradient, static_argnums=0)(feed.rollout, params, example)[
+            0
+        ]
 
         def slope(way):
             ends = (jax.tree.map(lambda p, d, t=t: p + t * d, params, way) for t in (1e-6, -1e-6))
-            return np.subtract(*(float(value(feed.plan, end, example)) for end in ends)) / 2e-6
+            return np.subtract(*(float(value(feed.rollout, end, example)) for end in ends)) / 2e-6
 
         # The direction has unit norm, so the slope along it is the gradient's norm.
         predicted = slope(direction) * np.vdot(flat(direction), flat(nudge)).real
@@ -188,7 +190,7 @@ def test_a_plain_gradient_is_that_of_the_batchs_mean_loss(tmp_path):
     examples = feed.examples(0, False)
 
     def mean_loss(params):
-        return jax.vmap(lambda example: loss(feed.plan, params, example))(examples).mean()
+        return jax.vmap(lambda example: loss(feed.rollout, params, example))(examples).mean()
 
     wanted = np.conj(flat(jax.jit(jax.grad(mean_loss))(model.params)))
     seen, apply = [], step.apply

@@ -78,11 +78,15 @@ class Equations:
         """The slope of the user's rate in each log SINR."""
         return sinr / (1 + sinr) * self.shares / jnp.log(2.0)
 
+    @property
+    def power_cost(self) -> Array:
+        return cast(Array, self.goal.power_cost)
+
     def prices(self, at: Unknowns) -> Array:
         """`[bs, part]`: all that a unit of power costs, which is the dual uplink's noise."""
         prices = jnp.exp(at.budget)
         if self.objective.saves_power:
-            prices += jnp.exp(cast(Array, at.weight) - cast(Array, at.level)) * self.goal.power_cost
+            prices += jnp.exp(cast(Array, at.weight) - cast(Array, at.level)) * self.power_cost
         if self.error is not None:
             prices += (jnp.exp(at.uplink)[:, None] * self.error).sum(0)
         return prices[:, None] + (0 if at.antenna is None else jnp.exp(at.antenna))
@@ -106,7 +110,7 @@ class Equations:
             weight = zero + jnp.log(_FIRST_WEIGHT)
             at = at._replace(floor=log(worth), share=zero - gap, weight=weight)
         if self.objective.saves_power:
-            level = log(or_one(power * self.goal.power_cost.mean()))
+            level = log(or_one(power * self.power_cost.mean()))
             return at._replace(level=level, budget=budget + weight)  # Most budgets will be slack.
         if self.objective.equalises:
             level = _mean(log(rates / self.weights), self.counted)
@@ -207,7 +211,7 @@ class Equations:
             # This barrier falls faster than the others, since it takes from the floors.
             out["weight"] = _within(share, cast(Array, new.weight), gap**1.5 / 3)
         if self.objective.saves_power:
-            total = (self.goal.power_cost * spent.sum(-1)).sum()
+            total = (self.power_cost * spent.sum(-1)).sum()
             out["level"] = jnp.log(or_one(total)) - cast(Array, new.level)
         elif self.objective.equalises:
             bound("fair", jnp.clip(self._levels(new), max=self.caps) / rates)

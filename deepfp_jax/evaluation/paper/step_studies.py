@@ -14,12 +14,12 @@ from deepfp_jax.evaluation import plots, tables
 from deepfp_jax.evaluation.compare import Entry
 from deepfp_jax.evaluation.paper.lab import SEED, Claim, Lab, Section
 from deepfp_jax.evaluation.plots import colour
-from deepfp_jax.iteration.driver import Plan
 from deepfp_jax.iteration.instance import Instance, Shared
 from deepfp_jax.solving import planning
 from deepfp_jax.solving.scaling import Batch
 from deepfp_jax.sources.base import random_starts
 from deepfp_jax.system.plotting import figure
+from deepfp_jax.training.rollout import Rollout
 
 _LAYERS = 8
 _STEPS = range(1, _LAYERS + 1)
@@ -117,26 +117,27 @@ def _along_path(lab: Lab, method: str) -> dict[str, np.ndarray]:
         start = random_starts(problem, 2, SEED, "test", [index])
         plan, params, _ = planning.make_plan(problem, method, iterations=_LAYERS, init=start)
         instance = Batch(problem, start, np).scaled(np.arange(1), double=False)
-        found.append(_diagnose(plan, params, jax.tree.map(lambda x: x[0], instance)))
+        rollout = Rollout(plan.recipe, plan.objective, plan.streams)
+        found.append(_diagnose(rollout, params, jax.tree.map(lambda x: x[0], instance)))
     return {name: np.stack([one[name] for one in found]) for name in found[0]}
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _diagnose(plan: Plan, params: Any, instance: Instance) -> dict[str, Array]:
-    history = plan.history(Shared(params), instance)
+def _diagnose(rollout: Rollout, params: Any, instance: Instance) -> dict[str, Array]:
+    history = rollout.history(Shared(params), instance)
     network = instance.network()
 
     def one_step(inputs: tuple) -> dict[str, Array]:
         taken, layer = inputs
         origin = history.beams[taken]
-        if plan.method is fastfp_momentum.METHOD:
+        if rollout.recipe.method is fastfp_momentum.METHOD:
             previous = history.beams[jnp.maximum(taken - 1, 0)]
             origin = fastfp_momentum.extrapolate(origin, previous, taken)
         point = updates.receive(network, origin)
         curvature = largest = fastfp.lambda_max(network, point)[:, None]
-        if plan.architecture:
+        if rollout.recipe.architecture:
             direction = updates.ascent_direction(network, point)
-            module: Any = deepfp_layer.Layer(plan.architecture)
+            module: Any = deepfp_layer.Layer(rollout.recipe.architecture)
             curvature = 1 / module.apply({"params": layer}, origin, direction, method="step_size")
         return {
             "surrogate": updates.surrogate(network, point, history.beams[taken + 1], curvature),

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -42,9 +42,11 @@ def map_on_device(
     return lax.map(function, batch)
 
 
-def gather(targets: list[np.ndarray], count: int, chunk: np.ndarray, results: list) -> None:
+def gather(targets: list[np.ndarray], count: int, chunk: np.ndarray, results: Iterable) -> None:
     """Writes a chunk's results to `targets`. An empty list is first filled with arrays."""
-    targets[:] = targets or [np.empty((count, *x.shape[1:]), x.dtype) for x in results]
+    if not targets:
+        results = list(results)
+        targets += [np.empty((count, *x.shape[1:]), x.dtype) for x in results]
     for target, values in zip(targets, results, strict=False):
         target[chunk] = values[: len(chunk)]
 
@@ -81,14 +83,15 @@ class Work:
     least_bytes: int  # that one problem needs
     what: str  # describes one problem
     local: bool  # Other hosts have other work.
+    loads: bool = dataclasses.field(default_factory=compiling.loads_programs)
 
-    def run(self, indices: Iterator[int], collect: Callable[[np.ndarray, list], None]) -> None:
+    def run(self, indices: Iterator[int], collect: Callable[[np.ndarray, Any], None]) -> None:
         """Hands `collect` the indices of each chunk, and the leaves of its padded results."""
         if (first := next(indices, None)) is None:
             return
         indices = itertools.chain([first], indices)
         mesh, size, in_flight = self._layout(first)
-        pending: collections.deque[tuple[np.ndarray, Callable]] = collections.deque()
+        pending: collections.deque[tuple[np.ndarray, Iterator]] = collections.deque()
         shared, program, jit_places = self._shared_on(mesh), None, self._jit_places(mesh)
         with contextlib.ExitStack() as stack:
             while len(chunk := np.array(list(itertools.islice(indices, size)))) or pending:
@@ -99,13 +102,12 @@ class Work:
                     start = operator.methodcaller("start", shared, loaded)
                     if program is None:
                         using = self._program(mesh, shared, loaded, start)
-                        program, wait = stack.enter_context(using)
+                        program, results = stack.enter_context(using)
                     else:
-                        wait = start(program)
-                    pending.append((chunk, wait))
+                        results = start(program)
+                    pending.append((chunk, results))
                 if len(pending) >= in_flight or not len(chunk):
-                    done, wait = pending.popleft()
-                    collect(done, wait())
+                    collect(*pending.popleft())
 
     def _layout(self, first: int) -> tuple[Mesh, int, int]:
         """The devices, the chunk size and the calls in flight. Short of memory, all are one."""
@@ -142,15 +144,15 @@ class Work:
 
     def _jit_places(self, mesh: Mesh) -> bool:
         """One problem then goes to the user's default device."""
-        return mesh.size == 1 and self.count == 1 and not compiling.loads_programs()
+        return mesh.size == 1 and self.count == 1 and not self.loads
 
     def _shared_on(self, mesh: Mesh) -> Shared:
         return self.shared if self._jit_places(mesh) else placing.place_shared(self.shared, mesh)
 
     def _program(
         self, mesh: Mesh, shared: Shared, chunk: Instance, *start: Callable
-    ) -> contextlib.AbstractContextManager[tuple[compiling.Program, Callable]]:
-        settings, loads = (mesh, self.entries, shared.tol is not None), compiling.loads_programs()
+    ) -> contextlib.AbstractContextManager[tuple[compiling.Program, Iterator]]:
+        settings, loads = (mesh, self.entries, shared.tol is not None), self.loads
 
         def build(outdated: compiling.Program | None) -> compiling.Program:
             jitted = _jitted(self.function, *settings)

@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -31,6 +32,7 @@ _OWN_LOOPS_UP_TO = 2**8
 # Whoever drops links solves slot after slot, and gains about 6% for a longer first call.
 _THOROUGH = {"xla_cpu_use_fusion_emitters": True}
 _CALLS_LAPACK, _CALLS_NO_LAPACK = b"L", b"-"
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 class Jitted:
@@ -39,10 +41,9 @@ class Jitted:
     def __init__(self, function: Wrapped) -> None:
         self.function = function
 
-    def start(self, *arguments: Any) -> Callable[[], list[np.ndarray]]:
-        """Starts the work. What it returns waits for the results."""
-        results = self.function(*arguments)
-        return lambda: [np.asarray(x) for x in results]
+    def start(self, *arguments: Any) -> Iterator[np.ndarray]:
+        """Starts the work. Each result is waited for and fetched when it is asked for."""
+        return map(np.asarray, self.function(*arguments))
 
     def bytes_needed(self, *arguments: Any) -> int:
         """On each device, beside the arguments, by the compiler's own plan."""
@@ -58,10 +59,9 @@ class Loaded:
     def __init__(self, executable: Any, name: str) -> None:
         self.executable, self.name = executable, name
 
-    def start(self, *arguments: Any) -> Callable[[], list[np.ndarray]]:
+    def start(self, *arguments: Any) -> Iterator[np.ndarray]:
         running = self.executable.execute_sharded(jax.tree.leaves(arguments))
-        results = running.disassemble_into_single_device_arrays()
-        return lambda: [_joined(shards) for shards in results]
+        return map(_joined, running.disassemble_into_single_device_arrays())
 
     def bytes_needed(self, *arguments: Any) -> int:
         return _bytes(self.executable.get_compiled_memory_stats())
@@ -89,8 +89,8 @@ def load(
 ) -> Loaded:
     """The program of `jitted`, which maps `function` and keeps its unused arguments.
 
-    While the code is that of the package's files, those name the program, and nothing is traced.
-    Otherwise the traced program names itself. It may turn out to be the `outdated` one after all.
+    While the code is that of the package's files, those and the function's `repr` name the program,
+    and nothing is traced. Otherwise the traced program names itself, and may be the `outdated` one.
     """
     devices = list(mesh.devices.flat)
     leaves, structure = jax.tree.flatten(arguments)
@@ -98,8 +98,8 @@ def load(
     key = functools.partial(program_store.key, shapes, [d.id for d in devices], _settings())
 
     def by_files() -> str | None:
-        code = watching.fingerprint(getattr(function, "modules", ()))
-        return code and key(code, getattr(function, "label", None) or function.__name__)
+        code = watching.fingerprint(modules := getattr(function, "modules", ()))
+        return code and key(code, modules, _ADDRESS.sub("", repr(function)))
 
     if (name := by_files()) and (found := _read(name, devices)):
         return found
@@ -135,8 +135,9 @@ def _read(name: str, devices: list) -> Loaded | None:
 def tuning_for(function: object, entries: int, devices: int) -> dict[str, Any]:
     """XLA's options for this function of problems with so many channel entries."""
     splits = devices == 1 and entries > _UNSPLIT_UP_TO
-    is_tiny = entries <= _OWN_LOOPS_UP_TO and getattr(function, "architecture", True) is None
-    thorough = _THOROUGH if getattr(function, "links", None) else {}
+    plan: Any = getattr(function, "plan", None)
+    is_tiny = entries <= _OWN_LOOPS_UP_TO and plan and plan.recipe.architecture is None
+    thorough = _THOROUGH if getattr(plan or function, "links", None) else {}
     return ({} if splits else _UNSPLIT) | (_OWN_LOOPS if is_tiny else {}) | thorough
 
 

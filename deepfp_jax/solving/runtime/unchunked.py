@@ -11,7 +11,7 @@ from deepfp_jax.solving.runtime import compiling, placing, programs
 
 
 def run(function: Callable[..., list], double: bool, *arguments: Any) -> list[np.ndarray]:
-    """`function` has a `label` and `modules`, as a `Plan` does."""
+    """`function` has `modules`, as `plan.Solve` does."""
     mesh, loads = placing.mesh_of(1), compiling.loads_programs()
 
     def build(outdated: compiling.Program | None) -> compiling.Program:
@@ -23,5 +23,5 @@ def run(function: Callable[..., list], double: bool, *arguments: Any) -> list[np
     with jax.enable_x64(double):
         arguments = jax.device_put(arguments, mesh.devices.flat[0])
         start = operator.methodcaller("start", *arguments)
-        with programs.using(function, (mesh, loads), arguments, build, start) as (_, wait):
-            return wait()
+        with programs.using(function, (mesh, loads), arguments, build, start) as (_, results):
+            return list(results)

@@ -1,0 +1,1 @@
+"""The strategy of the default method: what runs before, beside and after its layers."""

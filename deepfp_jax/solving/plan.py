@@ -1,0 +1,70 @@
+"""The key of a compiled program, and the function of one problem that it stands for."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from deepfp_jax import linalg
+from deepfp_jax.conditions import clusters
+from deepfp_jax.iteration import stepping
+from deepfp_jax.iteration.instance import Instance, Shared
+from deepfp_jax.iteration.methods import Recipe
+from deepfp_jax.iteration.solver import Solver, Task
+from deepfp_jax.objectives.base import Objective, under_floor
+from deepfp_jax.solution import Solution, Status, Values
+
+
+class Plan(NamedTuple):
+    solver: Solver
+    recipe: Recipe  # of the solver's first method
+    objective: Objective
+    streams: int
+    links: int | None  # The solver sees only this many of each user's links.
+    traces: bool
+    modules: tuple[str, ...]  # those of the objective and the methods
+
+
+class Answer(NamedTuple):
+    try_double: Values
+    solution: Solution  # at power = noise = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Solve:
+    plan: Plan
+
+    @property
+    def modules(self) -> tuple[str, ...]:
+        return self.plan.modules
+
+    def __call__(self, shared: Shared, instance: Instance) -> Answer:
+        plan, network = self.plan, instance.network(self.plan.links)
+        goal = instance.goal(plan.objective, network)
+        task = Task(network, goal, instance, shared, plan.traces * (plan.recipe.iterations + 1))
+        shape = (*goal.weights.shape, plan.streams, network.channels.shape[-1])
+        found = plan.solver(task, jnp.zeros(shape, network.channels.dtype))
+        kept, broken = stepping.on_all_links(network, found.kept), found.broken
+        if network.whole is not None:  # A dropped link may overflow too.
+            broken |= (overflows := ~jnp.isfinite(kept.wsr))
+            kept = jax.tree.map(lambda x: jnp.where(overflows, 0, x), kept)
+        beams, rates, wsr, _ = kept
+        missed = goal.min_rate is not None and under_floor(rates, goal.min_rate).any()
+        status = jnp.int32(Status.OK)
+        for worse, holds in (
+            (
+                Status.ITERATION_LIMIT,
+                found.unfinished | (shared.tol is not None) & ~found.converged,
+            ),
+            (Status.MIN_RATE_UNMET, missed),
+            (Status.INFEASIBLE, missed & found.infeasible),
+            (Status.NEEDS_DOUBLE, found.needs_double),
+            (Status.BREAKDOWN, broken),
+        ):
+            status = jnp.where(holds, jnp.int32(worse), status)
+        if network.clusters is not None:
+            beams = clusters.by_station(network.clusters, beams)
+        rest = (found.iterations, found.converged, status, found.trace)
+        solution = Solution(linalg.adjoint(beams), rates, wsr, *rest)
+        return Answer(broken | found.needs_double | found.unfinished, solution)

@@ -55,7 +55,8 @@ class Learned:
       layer: builds a Flax module whose call is a `Step`. Layers do not share parameters.
       memory: builds the `Init` of the state that passes from layer to layer.
       bound_to: the sizes (`users`, `tx`, `streams`) that a problem may not exceed.
-      shipped: names the file in `pretrained/` that serves a number of cells.
+      shipped: names the file in `pretrained/` that serves a number of cells, if any does.
+      layers: this and `hidden`, `steps` and `learning_rate` are the defaults of training's flags.
       final_steps: plain steps that follow the layers by default.
       loss: replaces LOSS_2; takes the architecture, parameters, network and history.
       judged_by_rate: keep the parameters with the best validation rate, in place of the last.
@@ -67,11 +68,11 @@ class Learned:
     """
 
     layer: Callable[[Architecture], "nn.Module"]
-    shipped: Callable[[int], str]
-    layers: int
-    hidden: int
-    steps: int
-    learning_rate: float
+    shipped: Callable[[int], str] | None = None
+    layers: int = 8
+    hidden: int = 32
+    steps: int = 300
+    learning_rate: float = 0.005
     memory: Callable[[Architecture], Init] = lambda _: no_memory
     bound_to: tuple[str, ...] = ()
     final_steps: int = 0
@@ -123,7 +124,8 @@ class Method:
       selects: it chooses whom to serve. A crowded network gets further runs, from the streams of
         `core.selection`. Streams that are off in `init` may come back, and idle ones end at zero.
       certificate: see `Certificate`. Without one, a goal reaches the step as changing weights.
-      for_targets: names the method that takes over where rates have targets. See `Plan.finish`.
+      for_targets: names the method that takes over where rates have targets.
+        `default/strategy.py` applies this and `selects`.
     """
 
     step: Step | None

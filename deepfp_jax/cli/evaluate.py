@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from deepfp_jax.algorithms import registry
+from deepfp_jax.cli import method_files
 from deepfp_jax.cli.cluster import Cluster
 from deepfp_jax.errors import InputError, require_count
 from deepfp_jax.sources.options import (
@@ -18,6 +19,7 @@ from deepfp_jax.sources.options import (
 )
 from deepfp_jax.system import storage, terminal
 from deepfp_jax.system.processes import is_main_process
+from deepfp_jax.training import run_folder
 
 if TYPE_CHECKING:
     from deepfp_jax.algorithms.models import Model
@@ -31,11 +33,17 @@ _DEFAULT_SAMPLES = 48
 
 @dataclasses.dataclass(frozen=True)
 class Command:
-    methods: tuple[str, ...] = ()
-    """Names, each with an optional :ITERATIONS, or all (deepfp-plus and deepfp). WMMSE-100 always
-    runs, and FastFP-100 too unless transmission is joint."""
-    checkpoint: Path | None = None
-    """A run's folder, a model file or a shipped model's name, in place of its method's default."""
+    methods: tuple[str, ...] = dataclasses.field(default=(), metadata={"repeats": True})
+    """Names or .py files that define METHOD, each with an optional :ITERATIONS, or all (deepfp-plus
+    and deepfp). WMMSE-100 always runs, and FastFP-100 too unless transmission is joint."""
+    checkpoint: tuple[Path, ...] | None = dataclasses.field(
+        default=None, metadata={"repeats": True}
+    )
+    """Runs' folders, model files or shipped models' names. Each gets a row, in place of its
+    method's shipped model."""
+    init: str | None = None
+    """The start of the methods that are not learned, WMMSE-100 and FastFP-100 too: matched, random,
+    or a closed-form method such as rzf (each method's own)."""
     samples: int | None = None
     """Test problems (48, or all of a file)."""
     seed: int = 0
@@ -58,7 +66,7 @@ class Command:
                 require_count("samples", self.samples)
             if self.plots:
                 storage.prepare_folder(self.plots)
-            with self.cluster.computing():
+            with self.cluster.computing(), method_files.added(name for name, _ in self._named()):
                 self._evaluate()
 
     def _evaluate(self) -> None:
@@ -66,8 +74,8 @@ class Command:
         from deepfp_jax.evaluation import compare, plots, tables
         from deepfp_jax.sources.selection import select
 
-        model = load_model(self.checkpoint) if self.checkpoint else None
-        split_file = self.held_out or self._trained_on_data(model)
+        models = {str(path): load_model(path) for path in self.checkpoint or ()}
+        split_file = self.held_out or any(map(self._trained_on_data, models.values()))
         real = (self.conditions, self.band, self.estimates)
         source = select(self.channels, self.seed, split_file, *real)
         conditions = {name: value for part in real for name, value in given(part).items()}
@@ -75,7 +83,7 @@ class Command:
         samples = min(self.samples or available or _DEFAULT_SAMPLES, available or 2**62)
         first, measured = source.problems("test", [0]), []
         is_joint = first.served_by is not None
-        for entry in self._entries(source, model, is_joint):
+        for entry in self._entries(source, models, is_joint):
             with terminal.progress(entry.label) as advance:
                 measured.append(compare.measure(entry, source, samples, self.seed, advance))
         rows = tables.summarise(measured)
@@ -102,32 +110,50 @@ class Command:
             plots.write_all(measured, self.plots)
             terminal.say(f"Plots are in {self.plots}")
 
-    def _trained_on_data(self, model: "Model | None") -> bool:
-        words = shlex.split(model.command) if model else []
+    def _named(self) -> list[tuple[str, str]]:
+        """Each method as typed, and its :ITERATIONS. A path may hold commas and colons itself."""
+
+        def split(word: str) -> tuple[str, str]:
+            name, colon, count = word.rpartition(":")
+            return (name, colon + count) if colon and not registry.is_file(count) else (word, "")
+
+        words = ([w] if Path(split(w)[0]).is_file() else w.split(",") for w in self.methods)
+        return [split(word) for listed in words for word in listed if word]
+
+    def _trained_on_data(self, model: "Model") -> bool:
+        words = shlex.split(model.command)
         return any(path in words for path in self.channels.files())
 
-    def _entries(self, source: "Source", model: "Model | None", is_joint: bool) -> list["Entry"]:
+    def _entries(self, source: "Source", models: dict[str, "Model"], joint: bool) -> list["Entry"]:
         """What was named must fit the problem; a default that does not is left out."""
         from deepfp_jax.evaluation import compare
 
-        named = [name.lower() for word in self.methods for name in word.split(",") if name]
-        usual = _DEFAULT_JOINT_METHODS if is_joint else _DEFAULT_METHODS
-        optional = registry.methods() if "all" in named else () if named else usual
-        yardsticks = [x for x in compare.YARDSTICKS if x.method == "wmmse" or not is_joint]
-        required = [compare.parse_entry(name) for name in named if name != "all"]
-        if model and all(entry.method != model.architecture.method for entry in required):
-            required.append(compare.Entry(model.architecture.method))
+        named = [method_files.name_of(name) + count for name, count in self._named()]
+        usual = _DEFAULT_JOINT_METHODS if joint else _DEFAULT_METHODS
+        required = [compare.parse_entry(name) for name in named if name.lower() != "all"]
+        optional = registry.methods() if len(required) < len(named) else () if named else usual
+        yardsticks = [x for x in compare.YARDSTICKS if x.method == "wmmse" or not joint]
+        for method in (registry.canonical(x.architecture.method) for x in models.values()):
+            if all(entry.method != method for entry in required):
+                required.append(compare.Entry(method))
         entries: dict[str, Entry] = {}
         for entry in [*required, *map(compare.Entry, optional), *yardsticks]:
-            must_fit = entry in required or entry in yardsticks
-            if model and entry.method == model.architecture.method:
-                entry = dataclasses.replace(entry, model=model)
             try:
-                entry = compare.completed(entry, source)
+                for row in self._rows(entry, models):
+                    row = compare.completed(row, source)
+                    entries.setdefault(row.label, row)
             except InputError as error:
-                if must_fit:
+                if entry in required or entry in yardsticks:
                     raise
                 terminal.say(f"Leaving out {entry.method}: {error}")
-            else:
-                entries.setdefault(entry.label, entry)
         return list(entries.values())
+
+    def _rows(self, entry: "Entry", models: dict[str, "Model"]) -> list["Entry"]:
+        """One for each of the method's checkpoints."""
+        if not registry.lookup(entry.method).learned:
+            return [dataclasses.replace(entry, init=self.init)]
+        own = {name: x for name, x in models.items() if x.architecture.method == entry.method}
+        if not own and ((run := run_folder.usual_for(entry.method)) / run_folder.MODEL).exists():
+            terminal.say(f"{run} holds a training run; to score it, add --checkpoint {run}")
+        rows = [dataclasses.replace(entry, model=x, model_name=name) for name, x in own.items()]
+        return rows or [entry]

@@ -72,6 +72,8 @@ def _add(parser: _Parser, group: Any, options: type, explain: bool) -> Iterator[
             yield group.add_argument(field.name, **settings | {"metavar": field.name.upper()})
         else:
             settings |= _value_settings(field.name, kind, required) | {"required": required}
+            if field.metadata.get("repeats"):  # Given twice, it adds to its values.
+                settings["action"] = "extend"
             yield group.add_argument(units.flag(field.name), **settings)
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from deepfp_jax.algorithms import registry
+from deepfp_jax.cli import method_files
 from deepfp_jax.cli.cluster import Cluster
 from deepfp_jax.cli.flags import Positional
 from deepfp_jax.errors import InputError, require_count
@@ -30,7 +31,8 @@ class Command:
     """The result, .npz or .mat. Without it only the summary is printed."""
     method: str = registry.DEFAULT_METHOD
     """deepfp-plus, deepfp, wmmse, wmmse-sc, rwmmse, duality, fastfp, fastfp-momentum, fastfp-dnn,
-    iaidnn, gcn-wmmse, mrt, zf, rzf, rzf-local, rzf-multicell or zf-greedy."""
+    iaidnn, gcn-wmmse, mrt, zf, rzf, rzf-local, rzf-multicell or zf-greedy. Or the path of a
+    .py file that defines METHOD."""
     seed: int = 0
     """Seeds the random starts."""
     receivers: bool = False
@@ -43,11 +45,11 @@ class Command:
     cluster: Cluster = dataclasses.field(default_factory=Cluster)
 
     def run(self) -> None:
-        with self.cluster.joined(), self.cluster.computing():
+        with self.cluster.joined(), self.cluster.computing(), method_files.added([self.method]):
             self._solve()
 
     def _solve(self) -> None:
-        method, options = registry.canonical(self.method), given(self.solver)
+        method, options = registry.canonical(method_files.name_of(self.method)), given(self.solver)
         if self.conditions.objective:
             options["objective"] = self.conditions.objective
         require_count("seed", self.seed, least=0)

@@ -1,6 +1,7 @@
 """The default's whole strategy. Any `Method` gets its parts with `selects` and `for_targets`."""
 
 from deepfp_jax.algorithms.base import Method
+from deepfp_jax.algorithms.registry import PLAIN_STARTS
 from deepfp_jax.default import finishing, selecting
 from deepfp_jax.iteration import methods
 from deepfp_jax.iteration.combinators import then
@@ -23,7 +24,7 @@ def solver(
         search = selecting.on_served_users(selecting.settled(run)) if is_cheap else run
         more.append((search, selecting.selected(2 if is_cheap else 1)))
     found = methods.from_all_starts(recipe, *more)
-    if selects and recipe.start not in (recipe.method.start, "matched", "random"):
+    if selects and recipe.start not in (recipe.method.start, *PLAIN_STARTS):
         found = selecting.reseeded(recipe.method.start, selecting.WEAK if searches else 1, found)
     if finisher:
         found = then(found, finishing.finish(finisher), finishing.is_unfinished)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from deepfp_jax.algorithms import registry
+from deepfp_jax.algorithms import models, registry
 from deepfp_jax.algorithms.models import Model
 from deepfp_jax.errors import InputError
 from deepfp_jax.evaluation.timing import race
@@ -36,11 +36,14 @@ class Entry:
     start: str | None = None
     precision: str | None = None
     bound: str | None = None
+    init: str | None = None  # in place of the method's own start
+    model_name: str | None = None  # says where the weights come from
 
     @property
     def label(self) -> str:
         name = f"{self.method}-{self.bound}" if self.bound else self.method
-        return f"{name}:{self.iterations}" if self.iterations else name
+        name = f"{name}:{self.iterations}" if self.iterations else name
+        return f"{name} ({self.model_name})" if self.model and self.model_name else name
 
 
 YARDSTICKS = (Entry("fastfp", 100), Entry("wmmse", 100))
@@ -68,19 +71,22 @@ def parse_entry(text: str) -> Entry:
 
 
 def completed(entry: Entry, source: Source) -> Entry:
-    """Fills in the default iterations and start. Raises if the method cannot serve the source."""
+    """Fills in the defaults. Raises if the method cannot serve the source."""
     case = source.case("test", [0])
     plan, _, _ = planning.make_plan(
         case.posed,
         entry.method,
         streams=source.streams,
         iterations=entry.iterations,
-        init="random" if entry.method in _RANDOM_START else None,
+        init=entry.init or ("random" if entry.method in _RANDOM_START else None),
         model=entry.model,
         objective=case.objective,
     )
-    start = entry.start or plan.recipe.start
-    return dataclasses.replace(entry, iterations=plan.recipe.iterations, start=start)
+    recipe, name = plan.recipe, entry.model_name
+    if recipe.architecture and entry.model is None:
+        name = f"{models.shipped_name(entry.method, case.posed.solved_sizes.cells)} (shipped)"
+    start = entry.start or recipe.start
+    return dataclasses.replace(entry, iterations=recipe.iterations, start=start, model_name=name)
 
 
 def prepare(
@@ -95,7 +101,7 @@ def _call(
 ) -> Callable[[], Solution]:
     problem = case.known
     streams = planning.choose_streams(source.streams, problem.solved_sizes)
-    init: Any = "matched" if entry.start == "matched" else None
+    init: Any = "matched" if entry.start == "matched" else entry.init
     if entry.start == "random":
         init = random_starts(problem, streams, seed, "test", indices)
     options = {name: getattr(entry, name) for name in ("iterations", "model", "precision", "bound")}

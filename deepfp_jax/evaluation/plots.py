@@ -1,5 +1,6 @@
 """Plots of a comparison."""
 
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -29,24 +30,31 @@ def write_all(measured: Sequence[Measured], folder: Path) -> None:
     user_cdf(measured, folder / "user_cdf.png")
 
 
-def _style(item: Measured) -> dict:
-    return {"label": item.entry.label, "color": colour(item.entry.method)}
-
-
-def _outline(item: Measured) -> dict:
-    """`deepfp-plus` is dashed, since it would hide WMMSE."""
-    return _style(item) | {"linestyle": "--" if item.entry.method == "deepfp-plus" else "-"}
+def _styled(measured: Sequence[Measured], dashes: bool = False) -> list[tuple[Measured, dict]]:
+    """A further model of a method gets a spare colour. `deepfp-plus` would hide WMMSE's outline."""
+    keys = [(item.entry.method, item.entry.model_name) for item in measured]
+    usual = {colour(method) for method, _ in keys}
+    colours: dict[tuple, str] = {}
+    spare = itertools.cycle([x for x in _COLOURS[2:] if x not in usual] or _COLOURS)
+    for key in dict.fromkeys(keys):
+        colours[key] = next(spare) if colour(key[0]) in colours.values() else colour(key[0])
+    styles: list[dict] = [{"color": colours[key]} for key in keys]
+    for item, style in zip(measured, styles, strict=True):
+        style["label"] = item.entry.label
+        if dashes:
+            style["linestyle"] = "--" if item.entry.method == "deepfp-plus" else "-"
+    return list(zip(measured, styles, strict=True))
 
 
 def rate_against_iteration(measured: Sequence[Measured], path: Path, title: str = "") -> None:
     label = RATE if measured[0].traces_score else "Sum rate on the known channels (bit/s/Hz)"
     with figure(path, "Iteration or layer", label, title) as axes:
-        for item in measured:
+        for item, style in _styled(measured):
             if len(item.trace) == 1:
-                axes.axhline(item.trace[0], linestyle=":", **_style(item))
+                axes.axhline(item.trace[0], linestyle=":", **style)
             else:
                 steps = np.arange(1, len(item.trace))
-                axes.plot(steps, item.trace[1:], marker="o", markevery=[-1], **_style(item))
+                axes.plot(steps, item.trace[1:], marker="o", markevery=[-1], **style)
         if max(len(item.trace) for item in measured) > 20:
             axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
@@ -57,11 +65,11 @@ def rate_against_time(measured: Sequence[Measured], path: Path, title: str = "")
     best = max(item.score.mean() for item in measured)
     label = RATE if measured[0].traces_score else "Objective on the true channels (bit/s/Hz)"
     with figure(path, "Time per problem (ms)", label, title) as axes:
-        for item in measured:
+        for item, style in _styled(measured):
             rates = item.trace[1:] if len(item.trace) > 1 else item.trace
             rates = rates if item.traces_score else item.score.mean(keepdims=True)
             times = 1e3 * item.seconds * np.arange(1, len(rates) + 1) / len(rates)
-            axes.plot(times, rates, marker="o", markevery=[-1], **_style(item))
+            axes.plot(times, rates, marker="o", markevery=[-1], **style)
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter("{x:g}")
         if best > 0:
@@ -71,20 +79,20 @@ def rate_against_time(measured: Sequence[Measured], path: Path, title: str = "")
 
 def cdf(measured: Sequence[Measured], path: Path, title: str = "") -> None:
     with figure(path, RATE, "Share of problems", title) as axes:
-        for item in measured:
-            axes.ecdf(item.wsr, **_outline(item))
+        for item, style in _styled(measured, dashes=True):
+            axes.ecdf(item.wsr, **style)
 
 
 def user_cdf(measured: Sequence[Measured], path: Path) -> None:
     with figure(path, "User rate (bit/s/Hz)", "Share of users") as axes:
-        for item in measured:
+        for item, style in _styled(measured, dashes=True):
             if item.users and item.users.rates.size:
-                axes.ecdf(item.users.rates, **_outline(item))
+                axes.ecdf(item.users.rates, **style)
 
 
 def histogram(measured: Sequence[Measured], path: Path, title: str = "") -> None:
     everything = np.concatenate([item.wsr for item in measured])
     edges = np.histogram_bin_edges(everything, int(len(measured[0].wsr) ** 0.5) + 2)
     with figure(path, RATE, "Problems", title) as axes:
-        for item in measured:
-            axes.hist(item.wsr, edges, histtype="step", linewidth=1.4, **_outline(item))
+        for item, style in _styled(measured, dashes=True):
+            axes.hist(item.wsr, edges, histtype="step", linewidth=1.4, **style)

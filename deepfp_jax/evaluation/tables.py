@@ -51,6 +51,7 @@ def summarise(measured: Sequence[Measured]) -> list[dict[str, Any]]:
                 "method": entry.method,
                 "iterations": entry.iterations,
                 "start": entry.start,
+                "model": entry.model_name,
                 "sum_rate": float(wsr.mean()),
                 "sum_rate_se": standard_error(wsr),
                 "percent_of_fastfp": of_fastfp[0],
@@ -93,10 +94,10 @@ def as_text(
     """Under `conditions`, the flags that were given, it also shows what the users get."""
     objective = objectives.lookup(conditions.get("objective", objectives.SUM_RATE))
     head = objective.title * (not objective.has_fixed_weights or "max_rate" in conditions)
-    table = []
+    table, names = [], _names(rows)
     for row in rows:
         line = {
-            "Method": row["method"],
+            "Method": names[row["method"], row["model"]],
             "Iter.": row["iterations"] or "",
             "bit/s/Hz": cell(row, "sum_rate"),
             head: head and cell(row, "objective", 3),
@@ -127,7 +128,17 @@ def as_text(
         lines += textwrap.wrap(
             f"Start {start}: {', '.join(methods)}.", _WIDTH, break_on_hyphens=False
         )
+    lines += [f"Weights of {name}: {x}" for (_, x), name in names.items() if x]
     return "\n".join([columns(table), "", *lines])
+
+
+def _names(rows: list[dict[str, Any]]) -> dict[tuple[str, str | None], str]:
+    """By method and model. A method with several models numbers them."""
+    names, pairs = {}, dict.fromkeys((row["method"], row["model"]) for row in rows)
+    for method, model in pairs:
+        own = [other for name, other in pairs if name == method]
+        names[method, model] = f"{method}#{own.index(model) + 1}" if own[1:] else method
+    return names
 
 
 def columns(rows: list[dict[str, Any]], repeated: int = 2) -> str:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from deepfp_jax.algorithms import mistakes
 from deepfp_jax.algorithms.base import Memory, Params, Step
 from deepfp_jax.conditions import budgets
 from deepfp_jax.core import active_streams, convergence, updates
@@ -51,9 +52,8 @@ def advance(
 ) -> State:
     """Takes one step, keeps it if it is the best so far, and updates the weights for the next."""
     seen = reweighted(network, state, goal)
-    beams, memory = step(layer, seen, state.point, state.memory)
-    if (beams.shape, beams.dtype) != (state.point.beams.shape, state.point.beams.dtype):
-        raise TypeError(f"a step returned {jax.typeof(beams)}, not {jax.typeof(state.point.beams)}")
+    result = step(layer, seen, state.point, state.memory)
+    beams, memory = mistakes.require_like(result, (state.point.beams, state.memory))
     point = updates.receive(network, beams)
     new = answer(network, point)
     finite = keep = jnp.isfinite(new.wsr)

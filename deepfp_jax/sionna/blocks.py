@@ -17,7 +17,6 @@ from deepfp_jax.sionna.precoding import solve_slot
 from deepfp_jax.sionna.slot import KEYWORDS, Grid, Slot
 from deepfp_jax.sionna.wideband import solve_wideband
 from deepfp_jax.solution import Solution, Status
-from deepfp_jax.solving.planning import ModelLike
 
 
 class DeepFPPrecodedChannel(PrecodedChannel):
@@ -57,14 +56,14 @@ class DeepFPPrecodedChannel(PrecodedChannel):
         precision: str | None = None,
         device: str | None = None,
         *,
-        method: str = registry.DEFAULT_METHOD,
+        method: registry.MethodLike = registry.DEFAULT_METHOD,
         objective: str = objectives.SUM_RATE,
         subband: int | None = None,
         per_stream: bool = False,
         iterations: int | None = None,
         tol: float | None = None,
         starts: int = 1,
-        model: ModelLike | None = None,
+        model: models.ModelLike | None = None,
         links: int | None = None,
         wideband_rank: bool = False,
         **arrays: Any,
@@ -84,7 +83,9 @@ class DeepFPPrecodedChannel(PrecodedChannel):
             streams // stream_management.num_rx_per_tx if per_stream else 1,
         )
         self._options = {
-            "method": registry.canonical(method),
+            "method": registry.canonical(method)
+            if isinstance(method, str)
+            else registry.lookup(method),
             "objective": require_choice("objective", objective, objectives.TABLE),
             "iterations": iterations,
             "tol": tol,

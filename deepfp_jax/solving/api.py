@@ -9,7 +9,8 @@ import jax
 from numpy.typing import ArrayLike
 
 from deepfp_jax import objectives
-from deepfp_jax.algorithms.registry import DEFAULT_METHOD
+from deepfp_jax.algorithms.models import ModelLike
+from deepfp_jax.algorithms.registry import DEFAULT_METHOD, MethodLike
 from deepfp_jax.errors import require_choice
 from deepfp_jax.iteration import instance
 from deepfp_jax.iteration.instance import Shared
@@ -18,7 +19,6 @@ from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Solution, Streams, Values
 from deepfp_jax.solving import checking, pipeline, planning, scaling_back
 from deepfp_jax.solving.pipeline import Call
-from deepfp_jax.solving.planning import ModelLike
 
 _OF_PLAN = ("iterations", "init", "model", "bound", "starts", "links")
 _share_begins: contextvars.ContextVar[int | None] = contextvars.ContextVar("share", default=None)
@@ -27,7 +27,7 @@ _share_begins: contextvars.ContextVar[int | None] = contextvars.ContextVar("shar
 @full_precision
 def solve(
     problem: Problem,
-    method: str = DEFAULT_METHOD,
+    method: MethodLike = DEFAULT_METHOD,
     streams: int | None = None,
     *,
     iterations: int | None = None,
@@ -50,15 +50,16 @@ def solve(
 
     Args:
       problem: channels, power, noise, weights and any conditions.
-      method: one of `methods()`.
+      method: one of `methods()`, or a `Method` of your own.
       streams: per user; min(2, N_r, N_t) by default.
       iterations: 100 by default, a learned method's layers (twice under joint transmission), or
         up to 1000 with `tol`. Closed-form methods ignore it, and `init` too. `duality` takes up to
         60, and stops on its gap.
       tol: stop once the gain that remains is estimated at no more than this share.
-      init: "matched", "random", or beamformers, which are scaled down to the budget if above it.
-        By default "matched", or the start that a learned method was trained with. Only
-        `deepfp-plus` can serve a user whose beam is zero here. The other methods warn.
+      init: "matched", "random", the name of a closed-form method such as "rzf", or beamformers,
+        which are scaled down to the budget if above it. By default "matched", or the start that a
+        learned method was trained with. Only `deepfp-plus` can serve a user whose beam is zero in
+        the start. The other methods warn of such beamformers.
       key: a seed or JAX key for random starts; 0 by default.
       model: a path or a loaded model, in place of the shipped one.
       precision: "single" or "double". By default single, and double for the problems that need
@@ -91,7 +92,7 @@ def solve(
 
 def prepare(
     problem: Problem,
-    method: str = DEFAULT_METHOD,
+    method: MethodLike = DEFAULT_METHOD,
     streams: int | None = None,
     *,
     tol: float | None = None,

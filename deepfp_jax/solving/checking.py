@@ -1,7 +1,6 @@
 """Step 1: the arguments of `solve` and `rates` that need no knowledge of the method."""
 
 import copy
-import functools
 import numbers
 
 import jax
@@ -9,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deepfp_jax.errors import InputError, require_choice, require_count, require_positive, warn
-from deepfp_jax.inputs import bands, masks
+from deepfp_jax.inputs import masks
 from deepfp_jax.inputs.arrays import is_traced
-from deepfp_jax.problem import Problem
+from deepfp_jax.problem import Problem, served
 from deepfp_jax.problem.beamformers import as_beamformers
 from deepfp_jax.solution import Values
 
@@ -74,7 +73,7 @@ def require_a_stream_for_all(problem: Problem, objective: str) -> None:
     """A fair objective is zero, or minus infinity, if `max_streams` leaves any user out."""
     if problem.max_streams is None or is_traced(problem):
         return
-    needed = _users_per_station(problem)
+    needed = served.users_per_station(problem)
     needed, caps = np.broadcast_arrays(needed, problem.max_streams)
     if (short := needed > caps).any():
         raise InputError(
@@ -88,41 +87,8 @@ def warn_of_users_without_a_beam(problem: Problem, init: Values, method: str) ->
     if problem.max_streams is not None or is_traced(problem, init):
         return
     has_beam = np.any(init, tuple(range(-2 - (problem.served_by is not None), 0)))
-    if not has_beam.all() and (lost := _is_served(problem) & ~has_beam).any():
+    if not has_beam.all() and (lost := served.users(problem) & ~has_beam).any():
         warn(
             f"init has a zero beam for {lost.sum()} of the users with a weight, and {method} never "
             "serves those; give each a weak beam, or use deepfp-plus"
         )
-
-
-def _is_served(problem: Problem) -> np.ndarray:
-    """`[..., cell, user]`: the users with a weight, and a channel from a serving station."""
-    heard = np.any(problem.channels, (-2, -1))
-    if problem.subband:
-        heard = bands.reduce(np.logical_or, heard, problem.subband, heard.ndim - 4)
-    sending = np.atleast_1d(problem.power)[..., None, None, :] > 0
-    if problem.grid:
-        shape = (*problem.batch_shape, 1)
-        serving = np.broadcast_to(problem.link_stations[..., :1], (*shape, *heard.shape[-2:-1], 1))
-        sending = np.broadcast_to(sending, (*shape, 1, problem.stations))
-        is_on = (
-            heard[..., :1] & np.take_along_axis(sending, serving.astype(int), -1) & (serving >= 0)
-        )
-    else:
-        is_on = _serving(problem) & heard & sending
-    return is_on.any(-1) & (np.asarray(problem.weights) > 0)
-
-
-def _users_per_station(problem: Problem) -> np.ndarray:
-    """`[..., bs]`: how many users with a weight and a channel each station serves."""
-    is_served = _is_served(problem)
-    if not problem.grid:
-        return np.sum(_serving(problem) & is_served[..., None], (-3, -2))
-    serving = np.where(is_served, problem.link_stations[..., 0], -1)[..., 0, :].astype(int)
-    count = functools.partial(np.bincount, minlength=problem.stations + 1)
-    return np.apply_along_axis(count, -1, serving + 1)[..., 1:]
-
-
-def _serving(problem: Problem) -> Values:
-    own_cells = np.eye(problem.stations, dtype=bool)[:, None]
-    return own_cells if problem.served_by is None else problem.served_by

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from deepfp_jax.algorithms import models
+from deepfp_jax.algorithms import mistakes, models
 from deepfp_jax.algorithms.base import Method
 from deepfp_jax.inputs.arrays import is_traced
 from deepfp_jax.iteration.instance import Shared
@@ -63,6 +63,8 @@ def solve(call: Call, first: int | None = None) -> Solution:
     batch = Batch(problem, given, np, (first or 0) if draws else None, users)
     shared = shared if draws else shared._replace(key=None)
     found = running.solved(plan, shared, batch, precision, trace, local=first is not None)
+    if not plan.modules[1].startswith("deepfp_jax."):  # The method is the user's.
+        mistakes.warn_of_overspending(np.asarray(found.solution.beamformers))
     return scaling_back.solution(batch, found)
 
 

@@ -1,6 +1,6 @@
 """Step 2: the method, its model, its start and its iterations, chosen for the problem."""
 
-import os
+from dataclasses import replace
 from typing import NamedTuple
 
 from numpy.typing import ArrayLike
@@ -9,6 +9,7 @@ from deepfp_jax import conditions, objectives
 from deepfp_jax.algorithms import models, registry
 from deepfp_jax.algorithms.base import Architecture, Method, Params
 from deepfp_jax.algorithms.fastfp import BOUNDS
+from deepfp_jax.algorithms.registry import MethodLike
 from deepfp_jax.default import strategy
 from deepfp_jax.default.finishing import is_convex
 from deepfp_jax.errors import InputError, require_choice, require_count
@@ -27,8 +28,6 @@ _MOST_ITERATIONS = 2**31 - 1
 # A trace this short costs nothing, so one program serves calls with and without it.
 _ALWAYS_TRACED = 1000
 _MOST_STARTS = 10**6
-
-ModelLike = models.Model | str | os.PathLike[str]
 
 
 class Planned(NamedTuple):
@@ -49,19 +48,6 @@ def choose_streams(streams: int | None, sizes: Sizes) -> int:
     return int(streams)
 
 
-def choose_model(name: str, model: ModelLike | None, sizes: Sizes, streams: int) -> models.Model:
-    if model is None:
-        model = models.shipped_model(name, sizes.cells)
-    elif isinstance(model, str | os.PathLike):
-        model = models.load_model(model)
-    elif not isinstance(model, models.Model):
-        raise InputError(f"model is a {type(model).__name__}; give a path or use load_model")
-    if (trained := model.architecture.method) != name:
-        raise InputError(f"this model was trained for {trained}, not {name}; use method {trained}")
-    models.require_fit(model.architecture, sizes, streams)
-    return model
-
-
 def default_iterations(
     method: Method, architecture: Architecture | None, has_tol: bool, is_joint: bool
 ) -> int:
@@ -79,30 +65,31 @@ def default_iterations(
 
 def make_plan(
     problem: Problem,
-    name: str,
+    named: MethodLike,
     *,
     streams: int | None = None,
     iterations: int | None = None,
     has_tol: bool = False,
     init: ArrayLike | None = None,
-    model: ModelLike | None = None,
+    model: models.ModelLike | None = None,
     bound: str | None = None,
     trace: bool = False,
     objective: str = objectives.SUM_RATE,
     starts: int = 1,
     links: int | None = None,
 ) -> Planned:
-    name = registry.canonical(name)
-    method = registry.lookup(name) if bound is None else _bounded_fastfp(name, bound)
+    name = registry.canonical(named)
+    method = registry.lookup(named) if bound is None else _bounded_fastfp(name, bound)
     asked = _conditions(problem, objective, links)
-    _require_served(name, asked)
+    registry.require_served(named, asked)
     links = links_to_keep(problem, links)
     require_count("starts", starts)
     if starts > _MOST_STARTS:
         raise InputError(f"{starts:,} starts would never end; give at most {_MOST_STARTS:,}")
-    start, given = None, None
+    start, given, closed_form = None, None, None
     if isinstance(init, str):
-        start = require_choice("init", init, ("matched", "random"))
+        if (start := init.strip().lower()) not in registry.PLAIN_STARTS:
+            start = (closed_form := registry.start_of(init, problem.is_joint)).start
     elif init is not None:
         start, given = "given", as_beamformers("init", init, problem)[0]
         if streams not in (None, given.shape[-1]):
@@ -118,13 +105,13 @@ def make_plan(
         checking.require_a_stream_for_all(problem, objective)
     finisher = strategy.finisher(method, problem, goal, streams, has_model)
     if finisher and strategy.skips_layers(problem, goal, iterations, has_model):
-        name, method, finisher = finisher, _finisher(finisher, problem, streams).method, None
-        start, given, starts, links = None, None, 1, None
+        named = name = finisher
+        method = _finisher(finisher, problem, streams).method
+        start, given, starts, links, finisher = None, None, 1, None, None
 
     architecture, params = None, None
     if method.learned or model is not None:
-        models.learned_part(name)
-        model = choose_model(name, model, problem.solved_sizes, streams)
+        model = models.choose(named, model, problem.solved_sizes, streams)
         architecture, params = model.architecture, model.params
         method = method.with_features(architecture.features)
         if refused := [condition for condition in asked if condition not in method.serves]:
@@ -145,6 +132,9 @@ def make_plan(
     if given is not None and iterations and not method.selects:
         checking.warn_of_users_without_a_beam(problem, given, name)
 
+    if start and closed_form:
+        closed_form.check(problem.solved_sizes, streams)
+        method = _beginning_with(method, closed_form)
     recipe = Recipe(method, iterations, start or method.start, int(starts), architecture)
     if iterations and (method.selects or finisher):
         last = _finisher(finisher, problem, streams) if finisher else None
@@ -158,7 +148,10 @@ def make_plan(
         streams=streams,
         links=links,
         traces=bool(trace) or (iterations <= _ALWAYS_TRACED and links is None),
-        modules=(objectives.TABLE[objective], *(registry.TABLE[n] for n in (name, finisher) if n)),
+        modules=(
+            objectives.TABLE[objective],
+            *(registry.TABLE.get(n, n) for n in (name, finisher) if n),
+        ),
     )
     return Planned(plan, params, given)
 
@@ -191,15 +184,11 @@ def _conditions(problem: Problem, objective: str, links: int | None) -> list[str
     return [name for name in chosen if chosen[name]] + given
 
 
-def _require_served(name: str, asked: list[str]) -> None:
-    if refused := [
-        condition for condition in asked if condition not in registry.lookup(name).serves
-    ]:
-        able = [n for n in registry.methods() if set(asked) <= set(registry.lookup(n).serves)]
-        able.sort(key=lambda n: not n.startswith((registry.DEFAULT_METHOD, "wmmse")))
-        others = " or ".join(filter(None, (", ".join(able[:-1]), *able[-1:])))
-        cure = f"use the method {others}" if able else "no method does, so leave it out"
-        raise InputError(f"{name} does not serve {' or '.join(refused)}; {cure}")
+def _beginning_with(method: Method, closed_form: Method) -> Method:
+    """The method within the limits of its start. Padding could take that past its size limit."""
+    most = min(method.single_max_gain, closed_form.single_max_gain)
+    pads = method.pads and closed_form.pads and closed_form.check is Method.check
+    return replace(method, single_max_gain=most, pads=pads)
 
 
 def _bounded_fastfp(name: str, bound: str) -> Method:

@@ -171,8 +171,8 @@ class SolverOptions:
     """100, or a learned method's layers."""
     tol: float | None = None
     """Stop once the gain that remains is estimated at no more than this share."""
-    init: Literal["matched", "random"] | None = None
-    """The start (the method's own)."""
+    init: str | None = None
+    """The start: matched, random, or a closed-form method such as rzf (the method's own)."""
     starts: int | None = None
     """Solve from this many starts, the usual one first, and keep the best (1)."""
     links: int | None = None

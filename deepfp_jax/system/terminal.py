@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from deepfp_jax.system import stopping
 from deepfp_jax.system.processes import is_main_process
 
-Advance = Callable[..., None]  # (done, total, note="")
+Advance = Callable[..., None]  # (done, total, note="", compiled=False)
 _SECONDS_BETWEEN_LOG_LINES = 30
 
 
@@ -24,7 +24,10 @@ def show(result: str) -> None:
 
 @contextlib.contextmanager
 def progress(label: str) -> Iterator[Advance]:
-    """A bar with the time left on a terminal, and an occasional line in a log."""
+    """A bar with the time left on a terminal, and an occasional line in a log.
+
+    After a step that `compiled`, the estimate starts anew.
+    """
     if not (is_main_process() and sys.stderr.isatty()):
         yield _log_lines(label)
         return
@@ -35,21 +38,30 @@ def progress(label: str) -> Iterator[Advance]:
     bar = Progress(*columns, console=Console(stderr=True), transient=True)
     with stopping.tidying(lambda _: bar.stop()), bar:  # The bar hides the cursor.
         task = bar.add_task(label, total=None)
-        yield lambda done, total, note="": bar.update(
-            task, completed=done, total=total, description=f"{label} {note}"
-        )
+
+        def advance(done: int, total: int, note: str = "", compiled: bool = False) -> None:
+            if compiled:
+                bar.reset(task, completed=done)
+            bar.update(task, completed=done, total=total, description=f"{label} {note}")
+
+        yield advance
 
 
 def _log_lines(label: str) -> Advance:
-    last: tuple[float, int] | None = None
+    said = time.monotonic()
+    since: tuple[float, int] | None = None  # The estimate uses the steps after this one.
 
-    def advance(done: int, total: int, note: str = "") -> None:
-        nonlocal last
+    def advance(done: int, total: int, note: str = "", compiled: bool = False) -> None:
+        nonlocal said, since
         now = time.monotonic()
-        last = last or (now, done)
-        if now - last[0] >= _SECONDS_BETWEEN_LOG_LINES and done > last[1]:
-            left = (total - done) * (now - last[0]) / (done - last[1])
-            say(f"{label} {done}/{total}, about {left:.0f} s left {note}".strip())
-            last = (now, done)
+        since = (now, done) if compiled or since is None else since
+        if now - said >= _SECONDS_BETWEEN_LOG_LINES:
+            line = f"{label} {done}/{total}"
+            if done > since[1]:
+                line += (
+                    f", about {(total - done) * (now - since[0]) / (done - since[1]):.0f} s left"
+                )
+            say(f"{line} {note}".strip())
+            said, since = now, (now, done)
 
     return advance

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from deepfp_jax import precoding
-from deepfp_jax.algorithms.registry import DEFAULT_METHOD
+from deepfp_jax.algorithms.registry import DEFAULT_METHOD, MethodLike
 from deepfp_jax.errors import InputError
 from deepfp_jax.gradients import envelope, pullback
 from deepfp_jax.linalg import full_precision
@@ -29,7 +29,10 @@ _DOUBLE = (torch.float64, torch.complex128)
 @torch.compiler.disable
 @full_precision
 def solve(
-    problem: Problem, method: str = DEFAULT_METHOD, streams: int | None = None, **options: Any
+    problem: Problem,
+    method: MethodLike = DEFAULT_METHOD,
+    streams: int | None = None,
+    **options: Any,
 ) -> Solution:
     """As `deepfp_jax.solve`, with tensors in the `Solution`.
 

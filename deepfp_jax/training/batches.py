@@ -22,7 +22,7 @@ from deepfp_jax.training.rollout import Rollout
 _SINGLE_MAX_GAIN = 1e7
 _ONE_VARIED_START_IN = 4
 _GUIDE_ITERATIONS = 60
-_CLOSED_FORMS = {"matched": "mrt", "zf": "zf", "rzf": "rzf", "rzf-modes": "rzf"}  # by start
+_CLOSED_FORMS = {"matched": "mrt", "rzf-modes": "rzf"}  # Other starts have their method's name.
 
 
 class Feed:
@@ -112,7 +112,8 @@ class Feed:
             problem, _, goal = self.source.case("train", chunk.tolist())
             start = self._starts(problem, "train", chunk.tolist())
             if start is None:
-                start = solve(problem, _CLOSED_FORMS[self.start], self.rollout.streams).beamformers
+                closed_form = _CLOSED_FORMS.get(self.start, self.start)
+                start = solve(problem, closed_form, self.rollout.streams).beamformers
             batch = Batch(problem, solve(problem, "fastfp", init=start, **goal).beamformers, np)
             labels.append(np.asarray(batch.scaled(batch.everything, self.double).start))
         return np.concatenate(labels)

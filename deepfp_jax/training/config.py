@@ -23,7 +23,7 @@ class TrainConfig:
 
     method: str | None = None
     """deepfp (default), deepfp-plus (default for joint transmission), fastfp-dnn, iaidnn or
-    gcn-wmmse."""
+    gcn-wmmse. Or the path of a .py file that defines a learned METHOD."""
     stage: Literal["supervised", "unsupervised", "hybrid"] | None = None
     """LOSS_1, LOSS_2, or LOSS_1 for a tenth of the steps and then LOSS_2 (deepfp's default)."""
     steps: int | None = None

@@ -42,7 +42,7 @@ def train(
     *,
     resume: bool = False,
     overwrite: bool = False,
-    observe: Observer = lambda done, total, rows: None,
+    observe: Observer = lambda *_: None,
 ) -> Outcome:
     """Trains into the folder `out`. With `resume`, continues the run there, if there is one."""
     if resume and overwrite:
@@ -120,7 +120,7 @@ def _first_model(config: TrainConfig, source: Source) -> Model:
         architecture = dataclasses.replace(usual, **shape)
         return Model(architecture, models.initial_params(architecture, config.seed or 0))
     path = None if config.init_from == "shipped" else config.init_from
-    model = planning.choose_model(method, path, sizes, streams)
+    model = models.choose(method, path, sizes, streams)
     for name, value in shape.items():
         if (theirs := getattr(model.architecture, name)) != value:
             raise InputError(f"{config.init_from} has {name} {theirs}, not {value}; drop --{name}")

@@ -21,7 +21,8 @@ from deepfp_jax.training.checkpoints import State
 from deepfp_jax.training.config import Schedule
 from deepfp_jax.training.metrics import Row
 
-Observer = Callable[[int, int, list[Row]], None]  # steps done, steps in all, validations so far
+# It gets the steps done, the steps in all, the validations, and whether the last step compiled.
+Observer = Callable[[int, int, list[Row], bool], None]
 
 
 class Run:
@@ -64,8 +65,9 @@ class Run:
         schedule, done = self.schedule, self.rows[-1].step
         totals: list[tuple] = []
         clock = time.perf_counter()
-        observe(done, schedule.steps, self.rows)
+        observe(done, schedule.steps, self.rows, False)
         while done < schedule.steps:
+            programs = len(self.compiled)
             totals.append(self._step(done))
             # Waiting for the step before lets the host draw channels while the devices work.
             jax.block_until_ready(totals[-2:-1])
@@ -74,7 +76,7 @@ class Run:
                 totals = jax.device_get(totals)
                 self._record(done, totals, time.perf_counter() - clock - self.compile_seconds)
                 totals, clock, self.compile_seconds = [], time.perf_counter(), 0.0
-            observe(done, schedule.steps, self.rows)
+            observe(done, schedule.steps, self.rows, len(self.compiled) > programs)
 
     def best_model(self) -> Model:
         return dataclasses.replace(self.model, params=jax.device_get(self.state.best_params))

@@ -50,6 +50,11 @@ def claimed(folder: Path) -> Iterator[None]:
         yield
 
 
+def usual_for(method: str) -> Path:
+    """Where `deepfp train` puts the run of a method or of a method file."""
+    return Path("runs") / Path(method).stem.lower()
+
+
 def holds_run(folder: Path) -> bool:
     return any(os.path.lexists(folder / name) for name in (*_FILES, CHECKPOINTS))
 

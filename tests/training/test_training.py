@@ -55,7 +55,7 @@ def test_hybrid_training_raises_the_rate_and_keeps_the_best(run):
 @pytest.mark.parametrize("stop", [3, 27])
 @pytest.mark.slow
 def test_resuming_after_ctrl_c_equals_an_unbroken_run(run, tmp_path, stop):
-    def interrupt(done, total, rows):
+    def interrupt(done, *_):
         if done == stop:
             raise KeyboardInterrupt
 

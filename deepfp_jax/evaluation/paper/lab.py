@@ -81,7 +81,7 @@ class Lab:
                 config,
                 self.run_folder(config),
                 resume=True,
-                observe=lambda done, total, _: advance(done, total),
+                observe=lambda done, total, _, compiled: advance(done, total, "", compiled),
             )
 
     def run_folder(self, config: TrainConfig) -> Path:

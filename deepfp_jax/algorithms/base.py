@@ -72,7 +72,7 @@ class Learned:
     layers: int = 8
     hidden: int = 32
     steps: int = 300
-    learning_rate: float = 0.005
+    learning_rate: float = 0.002
     memory: Callable[[Architecture], Init] = lambda _: no_memory
     bound_to: tuple[str, ...] = ()
     final_steps: int = 0

@@ -67,18 +67,22 @@ def choose(method: MethodLike, model: ModelLike | None, sizes: Sizes, streams: i
         raise InputError(f"model is a {type(model).__name__}; give a path or use load_model")
     trained = model.architecture.method
     if name == registry.OWN or registry.is_file(name):
-        learned = learned_part(method, model.architecture.features)
-        if _shapes(model.params) != _kept_shapes(learned, model.architecture):
-            raise InputError(
-                f"the weights of this model, which was trained for {trained}, do not fit the "
-                f"layers of {name}; train it again, or give a model of these layers"
-            )
+        require_fit(method, model)
         shape = dataclasses.replace(model.architecture, method=name)
         model = dataclasses.replace(model, architecture=shape)
     elif trained != name:
         raise InputError(f"this model was trained for {trained}, not {name}; use method {trained}")
     _require_sizes(learned, model.architecture, sizes, streams)
     return model
+
+
+def require_fit(method: MethodLike, model: Model) -> None:
+    learned = learned_part(method, model.architecture.features)
+    if _shapes(model.params) != _kept_shapes(learned, model.architecture):
+        raise InputError(
+            f"the weights of this model, which was trained for {model.architecture.method}, do not "
+            f"fit the layers of {registry.canonical(method)}; train anew, or restore those layers"
+        )
 
 
 def initial_params(architecture: Architecture, seed: int) -> Params:

@@ -7,9 +7,10 @@ Newton's method from the last step's eta finds it, in place of the usual bisecti
 Under antenna limits eta is a diagonal, which `dual_ascent` searches for. With fairness, floors or
 caps the weights change between steps, so the rate may fall, and the best iterate is kept.
 
-At high SNR a step raises the received amplitude by only 1 / SINR, so antennas that start far below
-their limits would stay there. Under antenna limits a step therefore also tries the update that
-rescales all receivers, as `wmmse-sc` does, and takes the better of the two.
+At high SNR a step raises the received amplitude by only 1 / SINR. From the matched start it may
+then end below zero forcing, so a fair baseline needs `init="rzf"`. Likewise, antennas that start
+far below their limits would stay there. Under antenna limits a step therefore also tries the update
+that rescales all receivers, as `wmmse-sc` does, and takes the better of the two.
 
 One user with gains 4 and 1 gets water-filling's rate, log2(4.5) + log2(1.125):
 

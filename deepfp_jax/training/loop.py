@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jax.experimental import multihost_utils
 
-from deepfp_jax.algorithms import models
+from deepfp_jax.algorithms import models, registry
 from deepfp_jax.algorithms.base import Architecture
 from deepfp_jax.algorithms.models import Model
 from deepfp_jax.errors import InputError
@@ -65,6 +65,8 @@ def train(
         if stored and ((out / run_folder.MODEL).exists() or config.init_from is None):
             with storage.reading(out / run_folder.SETTINGS, "a run's settings"):
                 architecture = Architecture(**stored["architecture"])
+            if registry.is_file(architecture.method) and (out / run_folder.MODEL).exists():
+                models.require_fit(architecture.method, models.load_model(out))  # It may be edited.
             model = Model(architecture, models.initial_params(architecture, schedule.seed))
         else:
             model, stored = _first_model(config, sources[0]), None

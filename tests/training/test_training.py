@@ -52,6 +52,13 @@ def test_hybrid_training_raises_the_rate_and_keeps_the_best(run):
     assert feed.validate(dfp.load_model(folder)) == max(r.validation_wsr for r in outcome.rows)
 
 
+@pytest.mark.slow
+def test_the_observer_learns_which_steps_compiled(tmp_path):
+    seen = []
+    train(config(steps=20), tmp_path, observe=lambda *report: seen.append(report[3]))
+    assert np.flatnonzero(seen).tolist() == [1, 3]  # the first of each stage
+
+
 @pytest.mark.parametrize("stop", [3, 27])
 @pytest.mark.slow
 def test_resuming_after_ctrl_c_equals_an_unbroken_run(run, tmp_path, stop):

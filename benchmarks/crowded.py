@@ -56,7 +56,7 @@ def _row(name: str, found: np.ndarray, rival: np.ndarray) -> Row:
 
 
 def cells(draws: int) -> Iterator[Row]:
-    """Against greedy zero forcing followed by 30 WMMSE iterations."""
+    """Against 100 WMMSE iterations, from the start that is best for each setting."""
     for shape in SHAPES:
         rng = _generator(*shape)
         settings = [
@@ -65,7 +65,8 @@ def cells(draws: int) -> Iterator[Row]:
         ]
         channels, weights = map(np.concatenate, zip(*settings, strict=True))
         problem = dfp.Problem(channels, 1.0, 1.0, weights / weights.max((1, 2), keepdims=True))
-        rival = shares.wmmse_from(shares.plain(problem), "zf-greedy", 30).reshape(-1, draws)
+        each = (dfp.Problem(h, 1.0, 1.0, w / w.max((1, 2), keepdims=True)) for h, w in settings)
+        rival = np.stack([shares.strongest(shares.plain(one)).scores for one in each])
         found = np.asarray(dfp.solve(problem).wsr).reshape(-1, draws)
         yield _row("{0} x {1} users, {3} x {2} antennas".format(*shape), found, rival)
 

@@ -6,6 +6,9 @@ import torch
 from sionna.phy import channel, config, mapping, mimo, ofdm
 
 import deepfp_jax as dfp
+from benchmarks import sionna_slot
+from deepfp_jax.algorithms import fastfp
+from deepfp_jax.algorithms.base import Method
 from deepfp_jax.sionna import LMMSESINR, DeepFPPrecodedChannel, DeepFPPrecoder
 from tests import test_releases
 from tests.support import compilations, normal
@@ -270,6 +273,29 @@ def test_bad_input_is_named(settings, arguments, words):
     arguments = {"h": links(), "tx_power": 1.0, "no": NO} | arguments
     with pytest.raises(dfp.InputError, match=words):
         DeepFPPrecodedChannel(*layout(), **settings)(**arguments)
+
+
+def test_the_blocks_take_a_method_object():
+    h, own = links(), Method(lambda *given: fastfp.step(*given))
+    ours, named = (
+        DeepFPPrecodedChannel(*layout(), method=method, iterations=3)(h, 0.5, no=NO)
+        for method in (own, "fastfp")
+    )
+    np.testing.assert_allclose(lmmse_rates(ours), lmmse_rates(named), atol=1e-3)
+    with pytest.raises(dfp.InputError, match="give a Method"):
+        DeepFPPrecoder(*layout(), method=fastfp.step)
+
+
+def test_the_bare_rzf_of_the_benchmark_is_rzf_multicell():
+    serving = np.repeat([0, 1], 3)
+    h = links(serving=serving)[:1]
+    block = DeepFPPrecodedChannel(*layout(serving=serving), method="rzf-multicell")
+    bare = sionna_slot.multicell_rzf(h[..., USED], 3.0, NO).expand(-1, -1, -1, -1, -1, SYMBOLS, -1)
+    own, others = LMMSESINR(*layout(serving=serving)).get_per_rx_channels(bare.cdouble())
+    noise = others @ others.mH + NO * torch.eye(2)
+    found = (torch.logdet(noise + own @ own.mH) - torch.logdet(noise)).real / np.log(2)
+    block(h, 0.5, no=NO)
+    np.testing.assert_allclose(found[0, :, 0].T, block.solution.rates[0, 0].reshape(-1, 6), 1e-3)
 
 
 @pytest.mark.parametrize("name", test_releases.SIONNA)

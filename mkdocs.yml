@@ -47,7 +47,9 @@ nav:
       - docs/joint-transmission.md
       - docs/large-networks.md
       - docs/training.md
-  - Results:
+      - docs/adding-a-method.md
+  - Methods and results:
+      - docs/deepfp-plus.md
       - docs/how-to-choose.md
       - docs/performance.md
       - docs/paper/report.md
@@ -56,4 +58,3 @@ nav:
       - docs/formats.md
   - Develop:
       - CONTRIBUTING.md
-      - docs/adding-a-method.md

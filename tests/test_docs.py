@@ -1,6 +1,7 @@
 """Every example in the docs runs. Those that need Sionna or Octave run in their own folders."""
 
 import importlib.util
+import json
 import re
 import runpy
 import shlex
@@ -13,13 +14,11 @@ import pytest
 
 import deepfp_jax as dfp
 from benchmarks.__main__ import SECTIONS
-from deepfp_jax.algorithms import registry
 from deepfp_jax.precoding import Precoding
 from tests import pages
 from tests.support import ROOT, TINY_NETWORK, TINY_RUN, channels, ending, slow_except, two_processes
 
 ADDING = "docs/adding-a-method.md"
-EXTENDING = (ADDING, "CONTRIBUTING.md")  # Their examples are files, which other tests add.
 WITH_EXAMPLES = [page for page in pages.PAGES if pages.python(page) or pages.commands(page)]
 # Appended to the examples' commands, so that they take seconds.
 SHORT_RUN = (*TINY_RUN[len(TINY_NETWORK) :], "--steps", 10, "--validation-size", 2)
@@ -28,12 +27,15 @@ SMALL_CELL_FREE = ("--access-points", 2, "--users", 2)
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    """It is empty but for the added method, so a page must make the files that it names."""
+    """It is empty, so a page must make the files that it names."""
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "fastfp_trace.py").write_text(pages.python(ADDING))
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setitem(registry.TABLE, "fastfp-trace", "fastfp_trace")
     return tmp_path
+
+
+def save_files(page):
+    for name, text in re.findall(r"Save this as `(.+)`:\n\n```\w+\n([^`]*)", pages.text(page)):
+        Path(name).write_text(text)
 
 
 def shortened(words):
@@ -46,9 +48,8 @@ def shortened(words):
 
 @pytest.mark.parametrize("page", slow_except(WITH_EXAMPLES, "README.md"))
 def test_examples(page, folder, cli, capsys):
-    for name, table in re.findall(r"Save this as `(.+)`:\n\n```csv\n([^`]*)", pages.text(page)):
-        Path(name).write_text(table)
-    if pages.python(page) and page not in EXTENDING:
+    save_files(page)
+    if pages.python(page) and page != "CONTRIBUTING.md":  # `test_extending.py` adds its files.
         exec(pages.python(page), names := {})
         results = [x for x in names.values() if isinstance(x, dfp.Solution | Precoding)]
         assert results
@@ -107,10 +108,30 @@ def test_the_reference_has_every_public_name():
 
 
 def test_the_added_method_ascends_more_slowly_than_fastfp(folder):
+    save_files(ADDING)
     problem = dfp.Problem(channels(batch=(2,)), 10.0, 1.0)
-    added = dfp.solve(problem, "fastfp-trace", iterations=5, trace=True)
+    added = dfp.solve(
+        problem, runpy.run_path("fastfp_trace.py")["METHOD"], iterations=5, trace=True
+    )
     assert (np.diff(added.trace) > 0).all()
     assert (added.wsr < dfp.solve(problem, "fastfp", trace=True).trace[:, 5]).all()
+
+
+@pytest.mark.slow
+def test_the_learned_example_beats_the_step_that_it_corrects(folder, cli):
+    save_files(ADDING)
+    network = (*TINY_NETWORK, "--noise-dbm", -100)  # At a low SNR, 8 plain steps leave no gain.
+    cli("train", "--method", "learned_step.py", *network, "--steps", 60)
+    rows = ("--methods", "learned_step.py", "fastfp:8", "--checkpoint", "runs/learned_step")
+    printed = cli("evaluate", *rows, "--init", "matched", *network, "--json").out
+    learned, plain, *_ = json.loads(printed)["methods"]
+    assert learned["sum_rate"] > 1.005 * plain["sum_rate"]
+
+
+@pytest.mark.slow
+def test_wmmse_from_the_matched_start_is_below_zero_forcing_as_the_docs_say(capsys):
+    exec(pages.python("docs/how-to-choose.md"), {})
+    assert capsys.readouterr().out.split() == ["matched", "200", "rzf", "0"]
 
 
 def test_numpy_example():

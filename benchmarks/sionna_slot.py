@@ -5,6 +5,7 @@ The slot is that of `examples/sionna_system.py` with perfect channels. Needs the
 
 import functools
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
@@ -53,7 +54,7 @@ def main(drops: int = 4, rounds: int = 5) -> None:
         h = h.permute(1, 3, 2, 4, 0)[None, :, :, :, :, None].contiguous()
         grid = ofdm.ResourceGrid(1, carriers, 360e3, cells, users * rx)
         layout = grid, mimo.StreamManagement(np.eye(cells).repeat(users, 0), users * rx)
-        block = functools.partial(DeepFPPrecodedChannel, *layout, no=noise)
+        block: Any = functools.partial(DeepFPPrecodedChannel, *layout, no=noise)
         ours = block(objective="proportional-fair", wideband_rank=True, links=8)
         each = power / (users * rx)
         calls = {

@@ -15,6 +15,7 @@ from deepfp_jax.sources.options import (
     ChannelOptions,
     ConditionOptions,
     EstimateOptions,
+    Start,
     given,
 )
 from deepfp_jax.system import storage, terminal
@@ -41,9 +42,8 @@ class Command:
     )
     """Runs' folders, model files or shipped models' names. Each gets a row, in place of its
     method's shipped model."""
-    init: str | None = None
-    """The start of the methods that are not learned, WMMSE-100 and FastFP-100 too: matched, random,
-    or a closed-form method such as rzf (each method's own)."""
+    init: Start | None = None
+    """The start of the methods that are not learned, WMMSE-100 and FastFP-100 too (their own)."""
     samples: int | None = None
     """Test problems (48, or all of a file)."""
     seed: int = 0

@@ -51,7 +51,6 @@ def summarise(measured: Sequence[Measured]) -> list[dict[str, Any]]:
                 "method": entry.method,
                 "iterations": entry.iterations,
                 "start": entry.start,
-                "model": entry.model_name,
                 "sum_rate": float(wsr.mean()),
                 "sum_rate_se": standard_error(wsr),
                 "percent_of_fastfp": of_fastfp[0],
@@ -71,6 +70,7 @@ def summarise(measured: Sequence[Measured]) -> list[dict[str, Any]]:
                 "percent_of_floors_missed": 100
                 * float((~item.users.meets_floor).sum() / max(item.users.rates.size, 1)),
             }
+        rows[-1]["model"] = entry.model_name
     return rows
 
 

@@ -161,6 +161,9 @@ class ConditionOptions(_FieldOptions):
         return {n: x for n, x in given(self).items() if n not in ("subband", "objective")}
 
 
+Start = Literal["matched", "random", "mrt", "zf", "rzf", "rzf-local", "rzf-multicell", "zf-greedy"]
+
+
 @dataclasses.dataclass(frozen=True)
 class SolverOptions:
     """The arguments of the library's `solve`."""
@@ -171,8 +174,8 @@ class SolverOptions:
     """100, or a learned method's layers."""
     tol: float | None = None
     """Stop once the gain that remains is estimated at no more than this share."""
-    init: str | None = None
-    """The start: matched, random, or a closed-form method such as rzf (the method's own)."""
+    init: Start | None = None
+    """The start, which may be a closed-form method's answer (the method's own)."""
     starts: int | None = None
     """Solve from this many starts, the usual one first, and keep the best (1)."""
     links: int | None = None

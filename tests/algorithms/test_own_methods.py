@@ -2,6 +2,7 @@
 
 import dataclasses
 import runpy
+import typing
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 import deepfp_jax as dfp
 from deepfp_jax.algorithms import deepfp, fastfp, registry, wmmse
 from deepfp_jax.algorithms.base import Learned, Method
+from deepfp_jax.sources.options import Start
 from tests.support import FIXTURES, channels, compilations, normal, slow_except
 
 PROBLEM = dfp.Problem(channels(batch=(2,), rx=1), 9.0, 1.0)
@@ -115,6 +117,10 @@ def test_the_default_serves_users_whom_a_named_start_leaves_out():
     problem = dfp.Problem(channels(batch=(2,), users=3, rx=1, tx=2), 100.0, 1.0)
     assert (dfp.solve(problem, "zf-greedy").rates == 0).any()
     assert (dfp.solve(problem, init="zf-greedy", objective="proportional-fair").rates > 0.1).all()
+
+
+def test_the_flag_offers_every_closed_form_method():
+    assert typing.get_args(Start) == ("matched", "random", *CLOSED_FORMS)
 
 
 def test_a_start_brings_its_own_limits():

@@ -63,7 +63,7 @@ def test_generated_drops_are_those_of_evaluate(cli, tmp_path):
     assert mrt["sum_rate"] == pytest.approx(result["wsr"].mean(), rel=1e-5)
     assert wmmse["sum_rate"] > mrt["sum_rate"]
     stored = json.loads((FIXTURES / "evaluate-v3.json").read_text())
-    assert (report["format_version"], list(mrt)) == (3, list(stored["methods"][0]))
+    assert (report["format_version"], list(mrt)) == (3, [*stored["methods"][0], "model"])
     assert mrt["sum_rate"] == pytest.approx(stored["methods"][0]["sum_rate"], rel=1e-4)
 
 

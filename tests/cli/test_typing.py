@@ -105,7 +105,7 @@ def test_help_fits_and_never_says_none(command, capsys):
 @pytest.mark.parametrize(
     ("typed", "words"),
     [
-        ("h.npz --init zero", "choose from matched, random;"),
+        ("h.npz --init zero", "choose from matched, random, mrt, zf, rzf,"),
         ("h.npz --streams two", "'two' is not a whole number"),
         ("h.npz --layuot native", "did you mean --layout?"),
         ("h.npz --power", "expected one argument"),

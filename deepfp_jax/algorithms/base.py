@@ -95,11 +95,13 @@ class Certificate(NamedTuple):
         stops once it is below `tol`, or 1e-4 if none was given.
       rules_out_floors: from the same, whether it has proved that no beams meet `min_rate`.
       iterations: the most that it takes by default.
+      if_convex: replaces that in a convex problem, where stopping short is a failure.
     """
 
     gap: Callable[[Network, Point, Memory], Array]
     rules_out_floors: Callable[[Network, Point, Memory], Array]
     iterations: int
+    if_convex: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)

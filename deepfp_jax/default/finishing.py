@@ -50,7 +50,7 @@ def is_unfinished(task: Task, found: Outcome) -> Array | bool:
 
 
 @by_value
-def finish(recipe: Recipe) -> Solver:
+def finish(recipe: Recipe, is_convex: bool) -> Solver:
     """Runs from the beams that it is given, with the streams that are off weakly on again."""
 
     def starts(task: Task, beams: Beams) -> Starts:
@@ -65,7 +65,7 @@ def finish(recipe: Recipe) -> Solver:
         return methods.run(recipe)(task, beams)._replace(broken=jnp.bool_(False))
 
     solver = methods.on_its_network(recipe.method, combinators.best_of((run, starts)))
-    return combinators.on_dense_network(solver)
+    return combinators.on_dense_network(combinators.to_convergence(solver) if is_convex else solver)
 
 
 def _has_one_path(network: Network) -> bool:

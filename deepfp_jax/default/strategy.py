@@ -27,7 +27,8 @@ def solver(
     if selects and recipe.start not in (recipe.method.start, *PLAIN_STARTS):
         found = selecting.reseeded(recipe.method.start, selecting.WEAK if searches else 1, found)
     if finisher:
-        found = then(found, finishing.finish(finisher), finishing.is_unfinished)
+        finish = finishing.finish(finisher, finishing.is_convex(problem, objective))
+        found = then(found, finish, finishing.is_unfinished)
     return methods.started(recipe, selecting.pruned(found) if selects else found)
 
 

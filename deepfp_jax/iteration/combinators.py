@@ -84,7 +84,9 @@ def then(first: Solver, second: Solver, when: Callable[[Task, Outcome], Array | 
             trace = None if old.trace is None else old.trace.at[-1].set(new.kept.wsr)
             better = old._replace(kept=new.kept, converged=new.converged, trace=trace)
             found = stepping.either(stepping.as_good(task.goal, old.kept, new.kept), old, better)
-            found = found._replace(infeasible=new.infeasible, needs_double=new.needs_double)
+            found = found._replace(
+                infeasible=new.infeasible, unfinished=new.unfinished, needs_double=new.needs_double
+            )
             return stepping.either(jnp.asarray(needed), found, old)
 
         return improved() if needed is True else lax.cond(anywhere(needed), improved, lambda: old)

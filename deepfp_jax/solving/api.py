@@ -54,7 +54,7 @@ def solve(
       streams: per user; min(2, N_r, N_t) by default.
       iterations: 100 by default, a learned method's layers (twice under joint transmission), or
         up to 1000 with `tol`. Closed-form methods ignore it, and `init` too. `duality` takes up to
-        60, and stops on its gap.
+        60, or 240 in a convex problem, and stops on its gap.
       tol: stop once the gain that remains is estimated at no more than this share.
       init: "matched", "random", the name of a closed-form method such as "rzf", or beamformers,
         which are scaled down to the budget if above it. By default "matched", or the start that a

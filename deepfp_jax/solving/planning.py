@@ -16,6 +16,7 @@ from deepfp_jax.errors import InputError, require_choice, require_count
 from deepfp_jax.inputs import fields
 from deepfp_jax.iteration import combinators, methods
 from deepfp_jax.iteration.methods import Recipe
+from deepfp_jax.objectives.base import Objective
 from deepfp_jax.problem import Problem, Sizes
 from deepfp_jax.problem.beamformers import as_beamformers
 from deepfp_jax.solution import Values
@@ -49,17 +50,21 @@ def choose_streams(streams: int | None, sizes: Sizes) -> int:
 
 
 def default_iterations(
-    method: Method, architecture: Architecture | None, has_tol: bool, is_joint: bool
+    method: Method,
+    architecture: Architecture | None,
+    has_tol: bool,
+    problem: Problem,
+    goal: Objective,
 ) -> int:
     if method.step is None:
         return 0
     if has_tol:
         return _ITERATION_CAP_WITH_TOL
-    if method.certificate:
-        return method.certificate.iterations
+    if certificate := method.certificate:
+        return (is_convex(problem, goal) and certificate.if_convex) or certificate.iterations
     if method.learned and architecture:
         # The stations' prices need as many layers again to settle.
-        return architecture.layers * (1 + is_joint) + method.learned.final_steps
+        return architecture.layers * (1 + problem.is_joint) + method.learned.final_steps
     return _DEFAULT_ITERATIONS
 
 
@@ -106,7 +111,7 @@ def make_plan(
     finisher = strategy.finisher(method, problem, goal, streams, has_model)
     if finisher and strategy.skips_layers(problem, goal, iterations, has_model):
         named = name = finisher
-        method = _finisher(finisher, problem, streams).method
+        method = _finisher(finisher, problem, goal, streams).method
         start, given, starts, links, finisher = None, None, 1, None, None
 
     architecture, params = None, None
@@ -119,13 +124,12 @@ def make_plan(
                 f"this {name} model is of an older design, which does not serve "
                 f"{' or '.join(refused)}; use the shipped model, or train a new one"
             )
-    must_converge = iterations is None and method.certificate and is_convex(problem, goal)
     if iterations is not None:
         require_count("iterations", iterations, least=0)
     if method.step is None:
         start, given, iterations, starts = None, None, 0, 1
     elif iterations is None:
-        iterations = default_iterations(method, architecture, has_tol, problem.is_joint)
+        iterations = default_iterations(method, architecture, has_tol, problem, goal)
     elif iterations > _MOST_ITERATIONS and not has_tol:
         raise InputError(f"{iterations:,} iterations would never end; give fewer, or a tol")
     iterations = min(int(iterations), _MOST_ITERATIONS)
@@ -137,10 +141,11 @@ def make_plan(
         method = _beginning_with(method, closed_form)
     recipe = Recipe(method, iterations, start or method.start, int(starts), architecture)
     if iterations and (method.selects or finisher):
-        last = _finisher(finisher, problem, streams) if finisher else None
+        last = _finisher(finisher, problem, goal, streams) if finisher else None
         solver = strategy.solver(recipe, last, problem, goal, streams)
     else:
         solver = methods.started(recipe, methods.from_all_starts(recipe))
+    must_converge = iterations and method.certificate and is_convex(problem, goal)
     plan = Plan(
         solver=combinators.to_convergence(solver) if must_converge else solver,
         recipe=recipe,
@@ -169,10 +174,10 @@ def links_to_keep(problem: Problem, links: int | None) -> int | None:
     return int(links) if links < problem.channels.shape[-3] else None
 
 
-def _finisher(name: str, problem: Problem, streams: int) -> Recipe:
+def _finisher(name: str, problem: Problem, goal: Objective, streams: int) -> Recipe:
     method = registry.lookup(name)
     method.check(problem.solved_sizes, streams)
-    return Recipe(method, default_iterations(method, None, False, problem.is_joint), method.start)
+    return Recipe(method, default_iterations(method, None, False, problem, goal), method.start)
 
 
 def _conditions(problem: Problem, objective: str, links: int | None) -> list[str]:

@@ -9,7 +9,8 @@ Their optimal beams are the MMSE filters of an uplink whose powers are the multi
 targets, and whose noise is the multipliers of the power limits. Wiesel, Eldar and Shamai, IEEE
 Trans. Signal Process., 2006; Yu and Lan, the same journal, 2007; Dahrouj and Yu, IEEE Trans.
 Wireless Commun., 2010. They iterate on one kind of multiplier inside a search for the other. Here
-one interior-point step moves both, and about ten steps close the duality gap.
+one interior-point step moves both, and about ten steps close the duality gap. `proofs.py`
+then checks the answer against a bound.
 
 The same steps serve the other objectives and subbands. Users with several antennas alternate with
 their MMSE receivers. In all those cases the answer is a local optimum.
@@ -25,7 +26,7 @@ Two users with gains 4 and 1 on orthogonal channels need 3/4 + 3 for 2 bit/s/Hz 
 
 from deepfp_jax import conditions
 from deepfp_jax.algorithms.base import Certificate, Method
-from deepfp_jax.algorithms.duality import newton
+from deepfp_jax.algorithms.duality import newton, proofs
 
 METHOD = Method(
     newton.step,
@@ -35,5 +36,5 @@ METHOD = Method(
     serves=(*conditions.ALL, conditions.JOINT, conditions.MAX_STREAMS, conditions.POWER, "ranks"),
     stream_squares=40,
     pads=True,
-    certificate=Certificate(newton.gap, newton.rules_out_floors, iterations=60),
+    certificate=Certificate(proofs.gap, proofs.rules_out_floors, iterations=60, if_convex=240),
 )

@@ -1,6 +1,6 @@
 """One iteration of `duality`: the dual uplink's beams, and a Newton step on all multipliers."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,16 @@ from deepfp_jax.conditions import budgets
 from deepfp_jax.core import updates
 from deepfp_jax.core.updates import Beams, Network, Point
 from deepfp_jax.linalg import factorisations, reciprocal, scaled
-from deepfp_jax.objectives.base import Goal
 
 # From a search on simulated networks at -10 to 40 dB. Steps and errors are in natural logarithms.
 _FIRST_GAP = 0.05
 _LAST_GAP = {"float32": 2e-5, "float64": 1e-9}
 _MOST_SHRINK = 3.0  # of the gap in one step, less the largest error of the equations
 _LONGEST_STEP = 3.0
-_RESTRAINT = 0.05
+_STEADY_STEPS, _GOLDEN_ANGLE = 10, 2.4
+_RESTRAINT, _CONVEX_RESTRAINT = 0.05, 0.01
 _DAMPING, _STEPS_TO_DOUBLE_DAMPING = 0.15, 12
 _ERROR_PER_GAP = 10  # An error in the multipliers costs far less than its size.
-_ROUNDING = 1e-4  # of a rate, which a proof must clear
 
 
 class Memory(NamedTuple):
@@ -50,7 +49,7 @@ def init(network: Network, point: Point) -> Memory:
 def step(network: Network, point: Point, memory: Memory) -> tuple[Beams, Memory]:
     """Returns the beams of the present multipliers, within all limits, and the next multipliers."""
     equations, at = Equations(network, memory.beams), memory.at
-    beams, costs = _steered(network, equations, point, memory)
+    beams, costs = steered(network, equations, point, memory)
     heard = equations.heard(at, costs, memory.spread)
     sinr = costs.signal * reciprocal(heard)
     # At an optimum, a subcarrier's multiplier is the slope of the rate in its noise.
@@ -68,31 +67,7 @@ def step(network: Network, point: Point, memory: Memory) -> tuple[Beams, Memory]
     return budgets.scale_down(beams, network.antenna_power, network.clusters), memory
 
 
-def gap(network: Network, point: Point, memory: Memory) -> Array:
-    """The duality gap, as a share of the objective, once the iterate is on target."""
-    rates = updates.user_rates(network, point).ravel()
-    return jnp.maximum(memory.gap, Equations(network, memory.beams).shortfall(memory.at, rates))
-
-
-def rules_out_floors(network: Network, point: Point, memory: Memory) -> Array:
-    """Whether weak duality proves that no beams meet the floors. It needs one-antenna users.
-
-    Take any uplink whose powers sum to what the limits are worth at their prices. If all its users
-    miss their floors, even with MMSE filters, then so does some user in every downlink.
-    """
-    goal = cast(Goal, network.goal)
-    cut_off = (~goal.reachable & (cast(Array, goal.min_rate) > 0)).any()
-    if network.channels.shape[-2] > 1 or network.shares is not None:
-        return cut_off
-    equations = Equations(network, memory.beams)
-    memory = memory._replace(at=equations.of_limits_alone(memory.at))
-    costs = _steered(network, equations, point, memory)[1]
-    rates = equations.rates(costs.signal / costs.caused.sum(0)[:, None])
-    missed = (rates > 0) & (rates < cast(Array, equations.floors) * (1 - _ROUNDING))
-    return cut_off | (equations.floored.any() & (missed | ~equations.floored).all())
-
-
-def _steered(
+def steered(
     network: Network, equations: Equations, point: Point, memory: Memory
 ) -> tuple[Beams, Costs]:
     channels = jnp.where(equations.is_on[:, None, None], uplink.rows(network, point), 0)
@@ -108,6 +83,11 @@ def _newton_step(
     none, unflatten = ravel_pytree(jax.tree.map(jnp.zeros_like, at))
     # Where the objective is not concave, growing damping ends most cycles.
     damping = _DAMPING * (1 + (steps / _STEPS_TO_DOUBLE_DAMPING) ** 2)
+    longest, restraint = jnp.full_like(steps, _LONGEST_STEP), _RESTRAINT
+    if equations.is_convex:
+        # Where the rates level off in the power, steps overshoot. At one length they would cycle.
+        longest *= jnp.where(steps > _STEADY_STEPS, jnp.exp(jnp.sin(_GOLDEN_ANGLE * steps)), 1)
+        damping, restraint = jnp.minimum(damping, 2 * _DAMPING), _CONVEX_RESTRAINT
 
     def residuals(step: Array, restraint: Array | float) -> Array:
         moves = unflatten(step)
@@ -117,11 +97,11 @@ def _newton_step(
     errors = residuals(none, 0.0)
     importance = equations.importance(at, costs.signal * reciprocal(heard))
     error = linalg.largest(abs(errors) * ravel_pytree(importance)[0])[0]
-    jacobian = jax.jacfwd(residuals)(none, _RESTRAINT * jnp.minimum(error, 1))
+    jacobian = jax.jacfwd(residuals)(none, restraint * jnp.minimum(error, 1))
     shrink = jnp.minimum(
         jnp.maximum(_MOST_SHRINK - error, 0), at.gap - jnp.log(_LAST_GAP[none.dtype.name])
     )
     errors += ravel_pytree(unflatten(none)._replace(gap=shrink))[0]
     move = jnp.nan_to_num(-factorisations.solve(jacobian, errors), posinf=0, neginf=0)
-    move /= jnp.maximum(1, linalg.largest(abs(move)) / (2 * _LONGEST_STEP))
-    return unflatten(jnp.clip(move, -_LONGEST_STEP, _LONGEST_STEP)), error
+    move /= jnp.maximum(1, linalg.largest(abs(move)) / (2 * longest))
+    return unflatten(jnp.clip(move, -longest, longest)), error

@@ -20,7 +20,7 @@ from deepfp_jax.linalg import largest, reciprocal
 from deepfp_jax.objectives.base import Goal
 from deepfp_jax.objectives.logs import log, or_one
 
-_FLOOR_MARGIN = 1e-5
+FLOOR_MARGIN = 1e-5
 _FLOOR_STRICTNESS = 5  # Floors are met this much more closely than `tol`.
 _FIRST_WEIGHT = 0.1
 
@@ -47,6 +47,8 @@ class Equations:
     def __init__(self, network: Network, beams: Beams) -> None:
         self.goal = goal = cast(Goal, network.goal)
         self.objective, self.users, self.streams = goal.objective, goal.weights.size, beams.shape[2]
+        has_one_path = network.channels.shape[-2] == 1 and network.shares is None
+        self.is_convex = has_one_path and (self.objective.equalises or self.objective.saves_power)
         wanted = goal.floored | (goal.counted & (not self.objective.saves_power))
         is_on = wanted[..., None] & (beams != 0).any(-1)
         self.is_on, self.served, self.owed = is_on.ravel(), is_on.any(-1).ravel(), goal.owed.ravel()
@@ -131,6 +133,13 @@ class Equations:
         down = jnp.exp(at.uplink) * self._noise(spent) + borne[:count]
         up = or_one((1 + moves) @ costs.caused)
         duality = jnp.log(down / up) + step.uplink - step.signal
+        if self.is_convex:
+            # Their sum says that both directions spend alike. Interference cancels in it, and
+            # would hide that balance from Newton's method, so it takes the place of their mean.
+            sent = (jnp.exp(new.uplink) * self.is_on * self._noise(spent)).sum()
+            totals = jnp.log(or_one(sent) / or_one((self.prices(new) * spent).sum()))
+            sizes = costs.caused.sum(0) * self.is_on
+            duality += totals - (sizes * duality).sum() / or_one(sizes.sum())
 
         gain = step.signal - jnp.log(down / heard.sum(-1))  # in log SINR
         sinr = costs.signal * reciprocal(heard)
@@ -178,13 +187,16 @@ class Equations:
             short = jnp.maximum(short, jnp.where(self.counted, 1 - rates / targets, 0).max())
         return short
 
-    def of_limits_alone(self, at: Unknowns) -> Unknowns:
-        """With no objective, and with uplink powers that sum to what the limits are worth."""
+    def at_worth(self, at: Unknowns, power: Array | None) -> Unknowns:
+        """With uplink powers that sum to what the limits, and any total `power`, are worth."""
         worth = (jnp.exp(at.budget) * self.budgets).sum()
         if at.antenna is not None:
             worth += (jnp.exp(at.antenna) * cast(Array, self.limits)).sum()
-        uplink = at.uplink + jnp.log(worth / or_one(self._uplink_power(at)))
-        return at._replace(uplink=uplink, weight=jnp.full_like(worth, -jnp.inf))
+        if power is None:
+            at = at._replace(weight=jnp.full_like(worth, -jnp.inf))
+        else:
+            worth += jnp.exp(cast(Array, at.weight) - cast(Array, at.level)) * power
+        return at._replace(uplink=at.uplink + jnp.log(worth / or_one(self._uplink_power(at))))
 
     def _of_goal(
         self, step: Unknowns, new: Unknowns, rates: Array, slopes: Array, spent: Array
@@ -205,7 +217,7 @@ class Equations:
 
         if self.floors is not None:
             share = jnp.exp(cast(Array, new.share))
-            floors = self.floors * share * (1 + _FLOOR_MARGIN)
+            floors = self.floors * share * (1 + FLOOR_MARGIN)
             bound("floor", floors / rates)
             out["share"] = jnp.log((floor * floors).sum() + weight)
             # This barrier falls faster than the others, since it takes from the floors.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -117,7 +118,7 @@ class Command:
             name, colon, count = word.rpartition(":")
             return (name, colon + count) if colon and not registry.is_file(count) else (word, "")
 
-        words = ([w] if Path(split(w)[0]).is_file() else w.split(",") for w in self.methods)
+        words = ([w] if os.path.isfile(split(w)[0]) else w.split(",") for w in self.methods)
         return [split(word) for listed in words for word in listed if word]
 
     def _trained_on_data(self, model: "Model") -> bool:

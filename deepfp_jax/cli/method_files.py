@@ -41,7 +41,9 @@ def _add(path: Path, stack: contextlib.ExitStack) -> None:
     stack.callback(sys.modules.pop, module.__name__)
     sys.path.append(str(path.parent))  # It may import its neighbours, which must not hide others.
     stack.callback(sys.path.remove, str(path.parent))
-    exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
+    if b"\0" in (source := path.read_bytes()):
+        raise InputError(f"{path} is not text that Python reads; save it as UTF-8, not UTF-16")
+    exec(compile(source, path, "exec", dont_inherit=True), vars(module))
     if not isinstance(method := getattr(module, "METHOD", None), base.Method):
         raise InputError(f"{path} defines no METHOD; end it with METHOD = Method(step)")
     mistakes.require_sound(method)

@@ -81,6 +81,14 @@ def test_a_mistake_in_the_file_gets_one_line(text, words, refusal):
     assert "bad.py" not in dfp.methods()
 
 
+def test_a_file_from_windows_is_read_or_its_encoding_is_named(cli, refusal):
+    file, solve = Path("My, code/Plain.py"), ("solve", "h.npy", *LEVELS, "--iterations", 3)
+    file.write_text(PLAIN, encoding="utf-8-sig", newline="\r\n")
+    assert "OK for 2 of 2" in cli(*solve, "--init", "rzf", "--method", file).out
+    file.write_text(PLAIN, encoding="utf-16")
+    assert "save it as UTF-8" in refusal(*solve, "--method", file)
+
+
 def test_two_files_of_one_name_are_refused(refusal):
     shutil.copy("My, code/Plain.py", ".")
     assert "rename one" in refusal("evaluate", "--methods", "Plain.py", "My, code/Plain.py")

@@ -1,11 +1,13 @@
 """What `design` reaches in its tutorials, and what the gradient of `optimum` costs."""
 
 import importlib.util
+import itertools
 import os
 import runpy
 import subprocess
 import sys
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,10 +17,13 @@ import jax
 import numpy as np
 
 import deepfp_jax as dfp
+from benchmarks.envelope import OBJECTIVES
 from benchmarks.problems import paper_problems
 from deepfp_jax.evaluation.tables import standard_error
 from deepfp_jax.evaluation.timing import race
 from deepfp_jax.scenarios.draws import complex_normal
+from deepfp_jax.solving import pipeline
+from deepfp_jax.solving.api import prepare_optimum
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 _FIRST_CALL = """
@@ -41,6 +46,7 @@ CASES = {
     "paper, 64": partial(paper_problems, 64),
     "4 x 4, 64": partial(_rayleigh, 64),
 }
+_FOR_ERRORS = {"4 users, 4 antennas": {}, "3 cells, 16 x 2": {"cells": 3, "rx": 2, "tx": 16}}
 
 
 def surface(rounds: int) -> dict[str, Any]:
@@ -92,22 +98,33 @@ def gradient(rounds: int) -> dict[str, Any]:
 
 
 def gradient_error(rounds: int) -> dict[str, Any]:
-    """The default's gradient in the channels, against that of going on until convergence."""
-    problem, report = _rayleigh(32, cells=3, rx=2, tx=16), {}
-    for objective in ("sum-rate", "proportional-fair", "max-min"):
+    """The default's gradient in the channels, against that of going on until convergence.
 
-        def slopes(**options: Any) -> np.ndarray:
-            def value(channels: jax.Array) -> Any:
-                return dfp.optimum(dfp.Problem(channels, 10.0, 1.0), **options).sum()
-
-            return np.asarray(jax.grad(value)(problem.channels)).reshape(32, -1)
-
-        start = dfp.solve(problem, objective=objective).beamformers
-        ours = slopes(objective=objective)
-        exact = slopes(objective=objective, method="wmmse", init=start, iterations=3000)
-        error = np.linalg.norm(ours - exact, axis=1) / np.linalg.norm(exact, axis=1)
-        report[objective] = _summary(100 * error)
+    The figures are the median and the worst of 32 draws, in percent.
+    """
+    report = {}
+    for name, sizes in _FOR_ERRORS.items():
+        channels = _rayleigh(32, **sizes).channels
+        for objective, snr_db in itertools.product(OBJECTIVES, (0, 20, 40, 60)):
+            options: dict[str, Any] = {"power": 10 ** (snr_db / 10), "objective": objective}
+            ours = _slopes(channels, **options)
+            problem = dfp.Problem(channels, options["power"], 1.0)
+            start = prepare_optimum(problem, objective=objective)
+            options |= {"init": pipeline.solve(start).beamformers, "precision": "double"}
+            with warnings.catch_warnings(action="ignore"):  # Few draws meet so small a tol.
+                exact = _slopes(channels, **options, method="duality", iterations=300, tol=1e-7)
+            error = 100 * np.linalg.norm(ours - exact, axis=1) / np.linalg.norm(exact, axis=1)
+            report[f"{name}, {objective}, {snr_db} dB"] = (
+                np.quantile(error, [0.5, 1]).round(1).tolist()
+            )
     return report
+
+
+def _slopes(channels: Any, power: float, **options: Any) -> np.ndarray:
+    def value(channels: jax.Array) -> Any:
+        return dfp.optimum(dfp.Problem(channels, power, 1.0), **options).sum()
+
+    return np.asarray(jax.grad(value)(channels)).reshape(len(channels), -1)
 
 
 def _torch_calls(problem: dfp.Problem) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """What `solve` returns."""
 
 import enum
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class Status(enum.IntEnum):
         return {
             Status.OK: "nothing to do",
             Status.ITERATION_LIMIT: (
-                "more gain seems to remain than tol allows; raise iterations or tol. At high SNR "
+                "the iterations ran out while gain remained; raise iterations or tol. At high SNR "
                 "steps are short, so start nearer: pass the beamformers of deepfp-plus, wmmse-sc "
                 "or rzf as init, or use that method"
             ),
@@ -52,7 +52,17 @@ class Status(enum.IntEnum):
         }[self]
 
 
-class Solution(NamedTuple):
+class _Fields(NamedTuple):
+    beamformers: Values
+    rates: Values
+    wsr: Values
+    iterations: Values
+    converged: Values
+    status: Values
+    trace: "Values | None" = None
+
+
+class Solution(_Fields):
     """Beamformers and their rates. `...` stands for the problem's leading axes.
 
     Attributes:
@@ -61,19 +71,21 @@ class Solution(NamedTuple):
       wsr: `[...]`, the weighted sum of `rates`.
       iterations: `[...]`, iterations or layers run.
       converged: `[...]`, whether the gain that remains is estimated at no more than the share `tol`
-        (1e-4 if none was given). Closed-form methods count as converged.
+        (1e-4 if none was given). Closed-form methods count as converged. Where the default decides
+        on its own work, this says that it stopped since little gain remained.
       status: `[...]`, a `Status` code.
       trace: `[..., iterations + 1]`, if asked for: the `wsr` of stopping at the start, and after
         each iteration.
+      methods: `[...]`, the names of the methods that ran, such as "deepfp-plus, duality". It is no
+        field of the tuple, and is None under a JAX transformation.
     """
 
-    beamformers: Values
-    rates: Values
-    wsr: Values
-    iterations: Values
-    converged: Values
-    status: Values
-    trace: "Values | None" = None
+    methods: np.ndarray | None = None
+
+    def _replace(self, **changes: Any) -> "Solution":  # type: ignore[misc, override]
+        changed = super()._replace(**changes)
+        changed.methods = self.methods
+        return changed
 
 
 class Streams(NamedTuple):

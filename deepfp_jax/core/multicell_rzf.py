@@ -16,7 +16,7 @@ PerStream = Float[Array, "cell user stream"]
 _WEIGHT_EXPONENT = 1.5
 _RESIDUAL = 0.03  # the share of other cells' interference that their nulls are taken to leave
 _WEAK_SINR = 1.0
-_ALIGNING_STEPS = 40
+_ALIGNING_STEPS, _FIRST_GAIN = 100, 60.0
 
 
 def beams(
@@ -73,12 +73,18 @@ def aligned(network: Network, start: Beams, luck: Array) -> Beams:
 
     Receivers and beams minimise leakage plus noise in turn, at equal power: the max-SINR method of
     Gomadam, Cadambe and Jafar, IEEE Trans. Inf. Theory, 2011. It runs on as many streams as can be
-    aligned, which are the first of every user and then the second, in a random order.
+    aligned, which are the first of every user and then the second, in a random order. At high SNR
+    its steps stall, so the noise begins near the signal and falls to its true level.
     """
     powers = _shared(_alignable(network, start.shape[2], luck).astype(network.weights.dtype))
+    gains = lax.stop_gradient(energy(network.serving, updates.PER_USER))
+    mean_gain = gains.sum() * reciprocal((gains > 0).sum().astype(gains.dtype))
+    first_noise = jnp.maximum(mean_gain / _FIRST_GAIN, 1)
 
-    def step(_: int, now: Beams) -> Beams:
-        return beams(network, unit(updates.update_y(updates.receive(network, now)), -1), powers)
+    def step(done: Array, now: Beams) -> Beams:
+        noise = first_noise ** (1 - (done + 1).astype(gains.dtype) / _ALIGNING_STEPS)
+        receivers = updates.update_y(updates.receive(network, now * lax.rsqrt(noise)))
+        return beams(network, unit(receivers, -1), powers, noise)
 
     first = scaled(unit(start, -1), amplitude(powers, jnp)[..., None])
     return lax.fori_loop(0, _ALIGNING_STEPS, step, first)

@@ -133,7 +133,7 @@ def _best_set(network: Network, candidates: _Candidates, per_user: int) -> Array
     alone = candidates.weights * jnp.log1p(energy(candidates.at_home(candidates.rows), -1))
     alone = jnp.where(alone > 0, alone + candidates.bonus, 0)
     alone = jnp.where(active_streams.most_per_cell(network)[:, None] > 0, alone, 0)
-    worth, seeds = lax.top_k(alone.ravel(), min(_searches(cells, tx), alone.size))
+    worth, seeds = lax.top_k(alone.ravel(), min(_searches(network, cells, tx), alone.size))
     places = jnp.arange(cells)[:, None] == seeds[:, None, None] // own
     places &= (jnp.arange(min(tx, own)) == 0) & (worth[:, None, None] > 0)
     first = _Search(
@@ -151,9 +151,13 @@ def _best_set(network: Network, candidates: _Candidates, per_user: int) -> Array
     return last.best[last.value.argmax()]
 
 
-def _searches(cells: int, tx: int) -> int:
-    """Fewer in a large network, where a search costs more and its first choice matters less."""
-    return min(max(round(32 / (tx * cells**0.5)), 1), 8)
+def _searches(network: Network, cells: int, tx: int) -> int:
+    """Fewer in a large network, where a search costs more and its first choice matters less.
+
+    Under `max_streams` few are chosen, however many antennas there are.
+    """
+    room = tx if network.max_streams is None else min(tx, _STEPS_TO_FILL)
+    return min(max(round(32 / (room * cells**0.5)), 1), 8)
 
 
 def _step(network: Network, candidates: _Candidates, per_user: int, search: _Search) -> _Search:
@@ -172,6 +176,8 @@ def _step(network: Network, candidates: _Candidates, per_user: int, search: _Sea
         gains, streams = lax.top_k(gains, count)
     gains = jnp.where(taken[:, None] + jnp.arange(count) < search.slots.shape[1], gains, -jnp.inf)
     if network.max_streams is not None:
+        per_step = active_streams.most_per_cell(network)[:, None] / _STEPS_TO_FILL
+        gains = jnp.where(jnp.arange(count) < per_step, gains, -jnp.inf)
         fits = active_streams.within_cap(network, gains, taken.astype(gains.dtype))
         gains = jnp.where(fits, gains, -jnp.inf)
     added = _compatible(candidates, uplink, streams, gains, sinr)

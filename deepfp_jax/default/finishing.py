@@ -1,45 +1,28 @@
-"""Going on from the layers' answer with a method that meets rate targets exactly."""
+"""Going on from the layers' answer with a method that converges, and meets rate targets exactly."""
+
+import functools
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
 
+from deepfp_jax.algorithms.base import Certificate
 from deepfp_jax.core import active_streams
 from deepfp_jax.core.updates import Beams, Network
 from deepfp_jax.default.selecting import WEAK
-from deepfp_jax.errors import InputError
-from deepfp_jax.iteration import combinators, methods, starting
+from deepfp_jax.iteration import adaptive, combinators, driver, methods, starting, stepping
 from deepfp_jax.iteration.methods import Recipe
 from deepfp_jax.iteration.solver import Outcome, Solver, Task, by_value
 from deepfp_jax.iteration.starting import Starts
+from deepfp_jax.iteration.stepping import State
 from deepfp_jax.objectives.base import Objective, score
 from deepfp_jax.problem import Problem
-
-# A Newton step is cubic in these. Past them, it would take hundreds of times the layers' time.
-_MOST_STREAMS, _MOST_LIMITS = 128, 512
-_MOST_LINKED_STREAMS = 1024
 
 
 def is_convex(problem: Problem, objective: Objective) -> bool:
     """SINR targets are convex if each user has one antenna and one subcarrier."""
     has_one_path = problem.sizes.rx == problem.subcarriers == 1
     return has_one_path and (objective.equalises or objective.saves_power)
-
-
-def is_affordable(problem: Problem, streams: int) -> bool:
-    cells, users, _, antennas = problem.solved_sizes
-    limits = problem.stations * (1 if problem.antenna_power is None else problem.sizes.tx)
-    return cells * users * streams <= _MOST_STREAMS and max(antennas, limits) <= _MOST_LIMITS
-
-
-def require_size(problem: Problem, streams: int) -> None:
-    """The finisher makes a network of links dense."""
-    cells, users, _, _ = problem.solved_sizes
-    if problem.grid and cells * users * streams > _MOST_LINKED_STREAMS:
-        raise InputError(
-            f"min-power ties all {cells * users * streams} streams together, and from_links "
-            f"serves it for at most {_MOST_LINKED_STREAMS}; split the network, or use another "
-            "objective with min_rate"
-        )
 
 
 def is_unfinished(task: Task, found: Outcome) -> Array | bool:
@@ -55,7 +38,7 @@ def finish(recipe: Recipe, is_convex: bool) -> Solver:
 
     def starts(task: Task, beams: Beams) -> Starts:
         cold = starting.named(recipe.start, task, beams.shape[2])
-        warm = active_streams.reseeded(task.network, beams, WEAK * cold, task.goal.owed)
+        warm = _all_on(task, beams, cold)
         # From beams that miss tight floors by far, Newton's method can cycle.
         may_cycle = _has_one_path(task.network) and not task.goal.objective.saves_power
         return starting.listed(warm, cold) if may_cycle else starting.listed(warm)
@@ -66,6 +49,47 @@ def finish(recipe: Recipe, is_convex: bool) -> Solver:
 
     solver = methods.on_its_network(recipe.method, combinators.best_of((run, starts)))
     return combinators.on_dense_network(combinators.to_convergence(solver) if is_convex else solver)
+
+
+@by_value
+def go_on(recipe: Recipe, runs: int, plain: Recipe) -> Solver:
+    """The best of the beams that it is given, of a run from them, and of runs from other starts.
+
+    Newton's method goes to the nearest local optimum. The `plain` steps move slowly, and so often
+    lead to another.
+    """
+    certificate, (stage,) = (
+        cast(Certificate, recipe.method.certificate),
+        methods.loop(recipe).stages,
+    )
+
+    def starts(task: Task, beams: Beams) -> Starts:
+        named = functools.partial(starting.named, task=task, streams=beams.shape[2])
+        cold, others = named(recipe.start), ["matched"]
+        if len(beams) > 1 and task.network.clusters is None:
+            others.append("rzf-multicell")
+        found = [_all_on(task, beams, cold)]
+        if runs > 1:
+            found.append(methods.run(plain)(task._replace(rival=None), cold).kept.beams)
+        return starting.listed(*found, *map(named, others[: runs - len(found)]))
+
+    def gap(network: Network, state: State) -> Array:
+        return certificate.gap(network, state.point, state.memory)
+
+    def run(task: Task, beams: Beams) -> Outcome:
+        task = task._replace(network=task.network._replace(goal=task.goal))
+        found, _ = adaptive.run(stage, driver.USUAL_TOL, task, beams, gap)
+        return found._replace(broken=jnp.bool_(False))
+
+    def solve(task: Task, beams: Beams) -> Outcome:
+        rival = stepping.first_state(task.network, task.goal, beams).kept
+        return combinators.best_of((run, starts))(task._replace(rival=rival), beams)
+
+    return solve
+
+
+def _all_on(task: Task, beams: Beams, seeds: Beams) -> Beams:
+    return active_streams.reseeded(task.network, beams, WEAK * seeds, task.goal.owed)
 
 
 def _has_one_path(network: Network) -> bool:

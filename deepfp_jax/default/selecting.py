@@ -39,7 +39,8 @@ def selected(most: int) -> Chooser:
     def choose(task: Task, beams: Beams) -> Starts:
         network, goal, (_, users, streams, tx) = task.network, task.goal, beams.shape
         found = [selection.beams(network, streams, goal.floored)]
-        if users >= 2 * tx or tx < min(users * streams, _FEW_ANTENNAS + 1):
+        is_overloaded = users >= 2 * tx or tx < min(users * streams, _FEW_ANTENNAS + 1)
+        if is_overloaded or network.max_streams is not None:
             found.append(greedy_zf.precoder(network, streams))
         if network.clusters is not None:
             found = [joint_starts.fill(network, x) for x in found]

@@ -2,20 +2,54 @@
 
 from deepfp_jax.algorithms.base import Method
 from deepfp_jax.algorithms.registry import PLAIN_STARTS
-from deepfp_jax.default import finishing, selecting
+from deepfp_jax.default import effort, finishing, selecting, stopping
+from deepfp_jax.default.selecting import pruned
 from deepfp_jax.iteration import methods
-from deepfp_jax.iteration.combinators import then
+from deepfp_jax.iteration.combinators import on_dense_network, starting_from, then
 from deepfp_jax.iteration.methods import Recipe
 from deepfp_jax.iteration.solver import Solver
 from deepfp_jax.objectives.base import Objective
 from deepfp_jax.problem import Problem
 
+_RUNS_FOR_FLOORS = 2  # From beams that miss tight floors by far, Newton's method can cycle.
 
-def solver(
+
+def adaptive(
+    recipe: Recipe,
+    finisher: Recipe,
+    problem: Problem,
+    objective: Objective,
+    streams: int,
+    links: int | None,
+    tolerances: stopping.Tolerances,
+) -> tuple[Solver, Solver | None]:
+    """Layers while they gain, and a solver for the problems that they hand over."""
+    layers, runs, steps = effort.allowed(problem, streams, links, recipe.iterations)
+    run = stopping.while_gaining(recipe._replace(iterations=layers), tolerances, runs > 0)
+    first = methods.started(recipe, pruned(_searched(recipe, run, problem, objective, streams)))
+    if not runs and (problem.min_rate is None or not effort.affords_targets(problem, streams)):
+        return first, None
+    plain = Recipe(recipe.method, effort.PLAIN_STEPS, finisher.start)
+    second = finishing.go_on(finisher._replace(iterations=steps), runs or _RUNS_FOR_FLOORS, plain)
+    return first, on_dense_network(starting_from("given", pruned(second)))
+
+
+def fixed(
     recipe: Recipe, finisher: Recipe | None, problem: Problem, objective: Objective, streams: int
 ) -> Solver:
-    """The best of the runs from the usual start and from selected users, finished and pruned."""
-    selects, run, more = recipe.method.selects, methods.run(recipe), []
+    """The recipe's iterations, and then the finisher if rates have targets."""
+    found = _searched(recipe, methods.run(recipe), problem, objective, streams)
+    if finisher:
+        finish = finishing.finish(finisher, finishing.is_convex(problem, objective))
+        found = then(found, finish, finishing.is_unfinished)
+    return methods.started(recipe, pruned(found) if recipe.method.selects else found)
+
+
+def _searched(
+    recipe: Recipe, run: Solver, problem: Problem, objective: Objective, streams: int
+) -> Solver:
+    """The best of the runs from the usual start and from selected users."""
+    selects, more = recipe.method.selects, []
     # A fair objective serves every user, so there is nobody to leave out.
     searches = selects and objective.has_fixed_weights and selecting.is_crowded(problem, streams)
     if searches:
@@ -23,13 +57,10 @@ def solver(
         is_cheap = problem.solved_sizes.users >= 2 * problem.solved_sizes.tx
         search = selecting.on_served_users(selecting.settled(run)) if is_cheap else run
         more.append((search, selecting.selected(2 if is_cheap else 1)))
-    found = methods.from_all_starts(recipe, *more)
+    found = methods.from_all_starts(recipe, run, *more)
     if selects and recipe.start not in (recipe.method.start, *PLAIN_STARTS):
         found = selecting.reseeded(recipe.method.start, selecting.WEAK if searches else 1, found)
-    if finisher:
-        finish = finishing.finish(finisher, finishing.is_convex(problem, objective))
-        found = then(found, finish, finishing.is_unfinished)
-    return methods.started(recipe, selecting.pruned(found) if selects else found)
+    return found
 
 
 def finisher(
@@ -37,10 +68,9 @@ def finisher(
 ) -> str | None:
     """The method that takes over where rates have targets. A model that is passed runs as it is."""
     if method.for_targets and objective.saves_power:  # No other method pursues that.
-        finishing.require_size(problem, streams)
         return method.for_targets
     has_targets = problem.min_rate is not None or finishing.is_convex(problem, objective)
-    is_wanted = has_targets and not has_model and finishing.is_affordable(problem, streams)
+    is_wanted = has_targets and not has_model and effort.affords_targets(problem, streams)
     return method.for_targets if is_wanted else None
 
 

@@ -34,6 +34,7 @@ class ChannelFile:
     Opening it reads it once, a block at a time, to find bad values and the serving cells.
     If `shared`, every process of the run opens it, and each reads only its own `share`.
     If `singly`, it is made ready for reading one problem at a time.
+    Unless it `needs_budget`, the power is infinite if neither the caller nor the file gives one.
     The other keywords are levels, and the weights and conditions that are kept in `arrays`.
     """
 
@@ -51,6 +52,7 @@ class ChannelFile:
         observe: Callable[[int, int], None] = lambda done, total: None,
         shared: bool = False,
         singly: bool = False,
+        needs_budget: bool = True,
         **given: Any,
     ) -> None:
         self.paths = stored_channels.file_paths(files)
@@ -75,6 +77,8 @@ class ChannelFile:
         require_size(shape.users, shape.size("bs"), *antennas, cure)
         self.share = processes.share_of(shape.problems) if shared else range(shape.problems)
         given |= {n: stored.get(n) for n in _LEVELS if not {n, f"{n}_dbm"} & set(given)}
+        if not needs_budget and given.get("power", 0) is None:
+            given["power"] = math.inf
         if any(value is None for value in given.values()):
             raise InputError(
                 f"{self.where} does not say its power and noise; give both, such as --power-dbm 20 "
@@ -245,6 +249,8 @@ class ChannelFile:
     def _median_snr_db(self, own_gains: np.ndarray, home: serving.Placement) -> float:
         """Of the serving links that exist, per antenna pair and at full power."""
         power = home.served(np.atleast_2d(self.power)[:, None])
+        if np.isinf(power).any():
+            return math.inf
         snr = own_gains * power / self.noise
         median = 10 * math.log10(np.median(snr[snr > 0])) if snr.any() else -math.inf
         if not _PLAUSIBLE_SNR_DB[0] <= median <= _PLAUSIBLE_SNR_DB[1]:

@@ -15,7 +15,7 @@ from deepfp_jax.linalg import full_precision
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Solution
 from deepfp_jax.solving import pipeline
-from deepfp_jax.solving.api import prepare
+from deepfp_jax.solving.api import prepare_optimum
 from deepfp_jax.system import terminal
 
 _FIRST_RATE = 0.3  # in radians, for phases
@@ -93,7 +93,7 @@ def design(
 def _optimum(
     shaped: "_Shaped", parameters: Any, step: int, options: dict[str, Any]
 ) -> tuple[envelope.Optimum, int]:
-    call = prepare(shaped.problem(parameters, step), **options)
+    call = prepare_optimum(shaped.problem(parameters, step), **options)
     return envelope.find(call, shaped.names), -1 if call.plan.objective.saves_power else 1
 
 

@@ -47,7 +47,7 @@ def find(call: Call, names: Collection[str]) -> Optimum:
             "optimum needs an optimum, which a closed-form method or zero iterations do not give; "
             "use an iterative method, or differentiate solve itself"
         )
-    solution = pipeline.solve(call)
+    solution = pipeline.solve(call, has_derivative=False)
     given, _ = as_beamformers("beamformers", solution.beamformers, problem)
     program = functools.partial(_Program, plan.objective, plan.modules[0], tuple(names))
     found: list[Any]

@@ -19,7 +19,7 @@ from deepfp_jax.inputs.arrays import is_traced
 from deepfp_jax.linalg import full_precision
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Values
-from deepfp_jax.solving.api import prepare
+from deepfp_jax.solving.api import prepare_optimum
 from deepfp_jax.solving.scaling import aligned_empty
 
 
@@ -53,7 +53,7 @@ def optimum(problem: Problem, **solve_options: Any) -> Values:
       >>> round(float(jax.grad(rate)(1.0)), 3)
       1.154
     """
-    call = prepare(problem, **solve_options)
+    call = prepare_optimum(problem, **solve_options)
     given = {name: getattr(call.problem, name) for name in envelope.CONTINUOUS}
     moving = {name: x for name, x in given.items() if is_traced(x)}
     held = jax.tree.map(_held, (call.shared, call.problem, call.given), is_leaf=_is_fixed)

@@ -41,7 +41,8 @@ def as_field(name: str, given: ArrayLike, like: str = "") -> Values:
     values = as_array(name, given, field.kinds)
     if is_traced(values):
         return values
-    require_finite(name, np.where(values == field.absent, 0, values) if field.absent else values)
+    absent = np.inf if name == "power" else field.absent  # `solve` knows if it needs a budget.
+    require_finite(name, np.where(values == absent, 0, values) if absent else values)
     if (values <= 0 if name == "noise" else values < 0).any():
         bound = "above zero" if name == "noise" else "zero or more"
         wanted = ", ".join(filter(None, (bound, field.unit)))

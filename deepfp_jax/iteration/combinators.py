@@ -85,7 +85,10 @@ def then(first: Solver, second: Solver, when: Callable[[Task, Outcome], Array | 
             better = old._replace(kept=new.kept, converged=new.converged, trace=trace)
             found = stepping.either(stepping.as_good(task.goal, old.kept, new.kept), old, better)
             found = found._replace(
-                infeasible=new.infeasible, unfinished=new.unfinished, needs_double=new.needs_double
+                infeasible=new.infeasible,
+                unfinished=new.unfinished,
+                needs_double=new.needs_double,
+                hands_over=True,
             )
             return stepping.either(jnp.asarray(needed), found, old)
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ class Stage(NamedTuple):
     step: Step  # with a layer's parameters in front
     init: Init
     length: int
-    layers: Callable[[Params | None], Params | None] = lambda params: None  # one for each step
+    layer: Callable[[Params | None, Any], Params | None] = lambda params, steps: None  # by number
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,12 +54,9 @@ class Loop:
         """The last state, and a record of the first and of each later one."""
         network, goal, tol, done = task.network, task.goal, task.shared.tol, 0
         stop = None if tol is None else functools.partial(self.has_converged, network, tol)
-        state = stepping.first_state(network, goal, beams)
-        if task.rival is not None:
-            ahead = stepping.as_good(goal, state.kept, task.rival)
-            state = state._replace(kept=stepping.either(ahead, state.kept, task.rival))
+        state = first_state(task, beams)
         parts = [jax.tree.map(lambda x: x[None], record(state))]
-        for step, init, length, layers in self.stages:
+        for step, init, length, layer in self.stages:
             if self.keeps_best and done:
                 point = updates.receive(network, state.kept.beams)
                 state = state._replace(point=point, wsr=state.kept.wsr)
@@ -71,10 +68,19 @@ class Loop:
                 stepping.advance, network, goal, step, self.keeps_best, stop
             )
             running = stop and functools.partial(stepping.is_running, done)
-            state, used = state._replace(memory=memory), layers(task.shared.params)
+            state, used = state._replace(memory=memory), layer(task.shared.params, slice(length))
             state, part = loops.repeat(advance, running, record, state, used, length)
             parts.append(part)
         return state, jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+
+
+def first_state(task: Task, beams: Beams) -> State:
+    """At these beams. Its answer is the task's rival, if that is better."""
+    state = stepping.first_state(task.network, task.goal, beams)
+    if task.rival is None:
+        return state
+    ahead = stepping.as_good(task.goal, state.kept, task.rival)
+    return state._replace(kept=stepping.either(ahead, state.kept, task.rival))
 
 
 def steps(step: Step, init: Init, count: int) -> Loop:
@@ -85,10 +91,10 @@ def layers(learned: Learned, architecture: Architecture, count: int) -> Loop:
     """Past the model's depth, the later half of its layers are applied again."""
     depth = architecture.layers
     order = np.append(np.arange(depth), np.resize(np.arange(depth // 2, depth), count))
-    chosen = order[:count] if count > depth else slice(count)  # A gather would copy.
 
-    def used(params: Params | None) -> Params:
-        return {"params": jax.tree.map(lambda leaf: leaf[chosen], params)}
+    def used(params: Params | None, steps: Any) -> Params:
+        chosen = steps if count <= depth else jnp.asarray(order)[steps]  # A gather would copy.
+        return {"params": jax.tree.map(lambda leaf: jnp.asarray(leaf)[chosen], params)}
 
     apply = cast(Step, learned.layer(architecture).apply)
     return Loop((Stage(apply, learned.memory(architecture), count, used),))

@@ -48,9 +48,9 @@ def run(recipe: Recipe) -> Solver:
     return _certified(method.certificate, steps) if method.certificate else steps
 
 
-def from_all_starts(recipe: Recipe, *more: tuple[Solver, Chooser]) -> Solver:
-    """The best of the run from the usual start, of `more`, and of the user's further starts."""
-    once, further = run(recipe), starting.further(recipe.starts - 1, recipe.start)
+def from_all_starts(recipe: Recipe, once: Solver, *more: tuple[Solver, Chooser]) -> Solver:
+    """The best of `once` from the usual start, of `more`, and of the user's further starts."""
+    further = starting.further(recipe.starts - 1, recipe.start)
     return combinators.best_of((once, starting.usual), *more, (once, further))
 
 

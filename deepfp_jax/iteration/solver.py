@@ -32,6 +32,8 @@ class Outcome(NamedTuple):
     infeasible: Array | bool = False  # It is proved that no beams meet the floors.
     unfinished: Array | bool = False  # It had to converge, and did not.
     needs_double: Array | bool = False
+    is_short: Array | bool = False  # Its steps ran out while they still gained much.
+    hands_over: Array | bool = False  # A second solver goes on from this answer, or has done so.
 
 
 Solver = Callable[[Task, Beams], Outcome]

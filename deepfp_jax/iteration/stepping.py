@@ -54,6 +54,9 @@ def advance(
     seen = reweighted(network, state, goal)
     result = step(layer, seen, state.point, state.memory)
     beams, memory = mistakes.require_like(result, (state.point.beams, state.memory))
+    if network.max_streams is not None or network.ranks is not None:
+        # Rounding can leave a trace of a stream that is off, and later steps would grow it.
+        beams = jnp.where((state.point.beams != 0).any(-1, keepdims=True), beams, 0)
     point = updates.receive(network, beams)
     new = answer(network, point)
     finite = keep = jnp.isfinite(new.wsr)

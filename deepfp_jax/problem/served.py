@@ -23,7 +23,7 @@ def users(problem: ProblemArrays) -> np.ndarray:
             heard[..., :1] & np.take_along_axis(sending, serving.astype(int), -1) & (serving >= 0)
         )
     else:
-        is_on = _serving(problem) & heard & sending
+        is_on = stations(problem) & heard & sending
     return is_on.any(-1) & (np.asarray(problem.weights) > 0)
 
 
@@ -31,12 +31,13 @@ def users_per_station(problem: ProblemArrays) -> np.ndarray:
     """`[..., bs]`: how many users with a weight and a channel each station serves."""
     is_served = users(problem)
     if not problem.grid:
-        return np.sum(_serving(problem) & is_served[..., None], (-3, -2))
+        return np.sum(stations(problem) & is_served[..., None], (-3, -2))
     serving = np.where(is_served, problem.link_stations[..., 0], -1)[..., 0, :].astype(int)
     count = functools.partial(np.bincount, minlength=problem.stations + 1)
     return np.apply_along_axis(count, -1, serving + 1)[..., 1:]
 
 
-def _serving(problem: ProblemArrays) -> Values:
+def stations(problem: ProblemArrays) -> Values:
+    """`[..., cell, user, bs]`: which stations serve each user of a dense network."""
     own_cells = np.eye(problem.stations, dtype=bool)[:, None]
     return own_cells if problem.served_by is None else problem.served_by

@@ -7,15 +7,23 @@ import numpy as np
 from deepfp_jax.algorithms import registry
 from deepfp_jax.algorithms.base import Method
 from deepfp_jax.inputs import fields
+from deepfp_jax.linalg import full_precision
 from deepfp_jax.problem import Problem
 from deepfp_jax.sionna import codewords
 from deepfp_jax.sionna.slot import Slot
 from deepfp_jax.solution import Solution, Values
-from deepfp_jax.solving.api import rates, separate_streams, solve
+from deepfp_jax.solving import pipeline
+from deepfp_jax.solving.api import prepare, rates, separate_streams, solve
 
 
-def solve_slot(slot: Slot, options: dict[str, Any]) -> tuple[Solution, np.ndarray]:
-    """The solution of `slot.problem`, and its streams' losses. `options` go to `solve`."""
+@full_precision
+def solve_slot(
+    slot: Slot, options: dict[str, Any], is_start: bool = False
+) -> tuple[Solution, np.ndarray]:
+    """The solution of `slot.problem`, and its streams' losses. `options` go to `solve`.
+
+    A start for steps towards another objective is not worth more than the usual layers.
+    """
     problem, streams = slot.problem, max(int(slot.ranks.max()), 1)
     options = options | fields.split_goal(slot.fields())[1]
     method = method_of(options)
@@ -30,9 +38,10 @@ def solve_slot(slot: Slot, options: dict[str, Any]) -> tuple[Solution, np.ndarra
         found = solve(narrowed, streams=streams, **unmoved)
         options["init"] = method.step and apart(slot, found.beamformers, slot.ranks, narrowed)[0]
     if method.step or not needs_start:
-        found = solve(
+        call = prepare(
             problem, streams=streams, ranks=slot.ranks if takes_ranks else None, **options
         )
+        found = pipeline.solve(call.with_fixed_layers() if is_start else call)
     beamformers, losses = apart(slot, found.beamformers, slot.ranks)
     found = found._replace(beamformers=beamformers)
     return rescored(problem, found) if is_uneven else found, losses

@@ -22,8 +22,9 @@ _MOST_SOLVES = 4
 
 def solve_wideband(slot: Slot, options: dict[str, Any]) -> tuple[Slot, Solution]:
     """The slot as it is scheduled in the end, and its solution."""
-    found, losses = solve_slot(slot, options)
-    if _aims_at_bits(slot, options):
+    aims_at_bits = _aims_at_bits(slot, options)
+    found, losses = solve_slot(slot, options, is_start=aims_at_bits)
+    if aims_at_bits:
         beamformers = _for_codewords(slot, options, np.asarray(found.beamformers), losses)
         beamformers, losses = apart(slot, beamformers, slot.ranks)
         found = found._replace(beamformers=beamformers)

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,11 +12,12 @@ from numpy.typing import ArrayLike
 from deepfp_jax import objectives
 from deepfp_jax.algorithms.models import ModelLike
 from deepfp_jax.algorithms.registry import DEFAULT_METHOD, MethodLike
+from deepfp_jax.default import stopping
 from deepfp_jax.errors import require_choice
 from deepfp_jax.iteration import instance
 from deepfp_jax.iteration.instance import Shared
 from deepfp_jax.linalg import full_precision
-from deepfp_jax.problem import Problem
+from deepfp_jax.problem import Problem, least_power
 from deepfp_jax.solution import Solution, Streams, Values
 from deepfp_jax.solving import checking, pipeline, planning, scaling_back
 from deepfp_jax.solving.pipeline import Call
@@ -68,7 +70,7 @@ def solve(
       bound: for `fastfp`, "eigenvalue" (the default) or "frobenius".
       objective: "sum-rate" (sum w R), "proportional-fair" (sum w log R) or "max-min" (min R / w).
         Users with no channel or no weight are left out. "min-power" is the least total power that
-        meets `min_rate`.
+        meets `min_rate`, and also takes an infinite `power`.
       min_rate: floors in bit/s/Hz, a scalar or `[..., cell, user]`. One that was not reached gives
         `Status.MIN_RATE_UNMET`, or under "min-power" `Status.INFEASIBLE` if that is proved.
       max_rate: caps, shaped alike. Rate above a cap earns nothing.
@@ -90,7 +92,19 @@ def solve(
     return pipeline.solve(prepare(**given.pop("more"), **given), _share_begins.get())
 
 
-def prepare(
+def prepare(*arguments: Any, **options: Any) -> Call:
+    """The first two steps of `solve`, for the same arguments."""
+    return _prepare(stopping.FOR_VALUE, *arguments, **options)
+
+
+def prepare_optimum(*arguments: Any, **options: Any) -> Call:
+    """As `prepare`, for an answer at which the envelope gradient is taken."""
+    return _prepare(stopping.FOR_GRADIENT, *arguments, **options)
+
+
+def _prepare(
+    tolerances: stopping.Tolerances,
+    /,
     problem: Problem,
     method: MethodLike = DEFAULT_METHOD,
     streams: int | None = None,
@@ -102,14 +116,14 @@ def prepare(
     objective: str = objectives.SUM_RATE,
     **options: Any,
 ) -> Call:
-    """The first two steps of `solve`, for the same arguments."""
     checking.require_problem(problem)
     precision = checking.precision(precision)
     objective = require_choice("objective", objective, objectives.TABLE)
     of_plan = {name: options.pop(name) for name in _OF_PLAN if name in options}
     problem = problem.with_goal(**options)
     key_data, tolerance = checking.key_data(key), checking.tolerance(tol)
-    plan, params, given = planning.make_plan(
+    make_plan = functools.partial(
+        planning.make_plan,
         problem,
         method,
         streams=streams,
@@ -118,9 +132,16 @@ def prepare(
         objective=objective,
         **of_plan,
     )
+    plan, params, given = make_plan(tolerances=tolerances)
+    if streams is None and given is None:
+        checking.warn_of_unused_streams(problem, plan.streams, plan.recipe.method)
     if plan.objective.saves_power:
+        problem = least_power.with_working_budgets(problem, plan.streams)
         problem = problem.with_goal(power_cost=problem.power)
-    return Call(plan, Shared(params, key_data, tolerance), problem, given, precision, bool(trace))
+    else:
+        checking.require_budgets(problem, objective)
+    shared = Shared(params, key_data, tolerance)
+    return Call(plan, shared, problem, given, precision, bool(trace), lambda: make_plan().plan)
 
 
 @full_precision

@@ -46,6 +46,9 @@ class Arrangement:
         """An array of one or two axes has no users."""
         return array[:, :, : self.given.users] if array.ndim > 2 and self.pads else array
 
+    def with_padding(self, beams: np.ndarray) -> Values:
+        return self._padded(beams, 0) if self.pads else beams
+
     def result_shapes(self, count: int, streams: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Of the beamformers and the rates, as the programs give them but for the padding."""
         users = (count, *(self.solved if self.is_joint else self.given)[:2])

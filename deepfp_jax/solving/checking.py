@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from deepfp_jax.algorithms.base import Method
 from deepfp_jax.errors import InputError, require_choice, require_count, require_positive, warn
 from deepfp_jax.inputs import masks
 from deepfp_jax.inputs.arrays import is_traced
@@ -69,6 +70,14 @@ def require_floors(problem: Problem, objective: str) -> None:
         )
 
 
+def require_budgets(problem: Problem, objective: str) -> None:
+    if not is_traced(problem.power) and np.isinf(problem.power).any():
+        raise InputError(
+            f"power holds inf, and {objective} would spend it all; give finite values, or ask for "
+            "objective='min-power'"
+        )
+
+
 def require_a_stream_for_all(problem: Problem, objective: str) -> None:
     """A fair objective is zero, or minus infinity, if `max_streams` leaves any user out."""
     if problem.max_streams is None or is_traced(problem):
@@ -79,6 +88,18 @@ def require_a_stream_for_all(problem: Problem, objective: str) -> None:
         raise InputError(
             f"{objective} serves every user, but a station with {needed[short][0]} users has "
             f"max_streams {caps[short][0]:g}; raise it, or give some users a weight of zero"
+        )
+
+
+def warn_of_unused_streams(problem: Problem, streams: int, method: Method) -> None:
+    """For the default count. Beside other users, more streams each would often gain nothing."""
+    cells, users, rx, tx = problem.solved_sizes
+    is_bound = method.learned and "streams" in method.learned.bound_to
+    if cells * users == 1 and streams < min(rx, tx) and not is_bound:
+        warn(
+            f"the only user gets the default of {streams} streams, and its {tx} x {rx} link can "
+            f"carry {min(rx, tx)}; pass streams={min(rx, tx)} to reach its capacity, or "
+            f"streams={streams} to silence this"
         )
 
 

@@ -22,7 +22,7 @@ from deepfp_jax.iteration.precision import SINGLE_MIN_GAIN, needs_double
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Solution, Values
 from deepfp_jax.solving import padding, running, scaling_back
-from deepfp_jax.solving.plan import Plan, Solve
+from deepfp_jax.solving.plan import Plan, SolveAndGoOn
 from deepfp_jax.solving.runtime import programs
 from deepfp_jax.solving.runtime.chunks import OfOne
 from deepfp_jax.solving.scaling import Batch
@@ -44,6 +44,10 @@ class Call(NamedTuple):
     given: "Values | None"
     precision: str | None
     trace: bool
+    fixed: Callable[[], Plan]  # for the same arguments, with iterations that have a derivative
+
+    def with_fixed_layers(self) -> "Call":
+        return self._replace(plan=self.fixed()) if self.plan.adapts else self
 
 
 def is_transformed(*values: object) -> bool:
@@ -51,12 +55,16 @@ def is_transformed(*values: object) -> bool:
     return is_traced(values, _probe.bind())
 
 
-def solve(call: Call, first: int | None = None) -> Solution:
-    """With `first`, this host solves by itself the part of a larger batch that begins there."""
-    plan, shared, problem, given, precision, trace = call
+def solve(call: Call, first: int | None = None, has_derivative: bool = True) -> Solution:
+    """With `first`, this host solves by itself the part of a larger batch that begins there.
+
+    Under a JAX transformation a derivative may follow, unless the caller rules that out.
+    """
+    plan, shared, problem, given, precision, trace, _ = call
     params = None if models.is_shipped(shared.params) else shared.params  # They have many leaves.
     if is_transformed(problem, given, params, shared.key, shared.tol):
-        solution = _traced(Solve(plan), scaling_back.solution, precision, problem, given, shared)
+        whole = SolveAndGoOn(call.with_fixed_layers().plan if has_derivative else plan)
+        solution = _traced(whole, scaling_back.solution, precision, problem, given, shared)
         return solution if trace else solution._replace(trace=None)
     users = padding.users_for(problem, plan.streams, plan.recipe.method)
     draws = plan.recipe.start == "random" or plan.recipe.starts > 1
@@ -65,7 +73,10 @@ def solve(call: Call, first: int | None = None) -> Solution:
     found = running.solved(plan, shared, batch, precision, trace, local=first is not None)
     if not plan.modules[1].startswith("deepfp_jax."):  # The method is the user's.
         mistakes.warn_of_overspending(np.asarray(found.solution.beamformers))
-    return scaling_back.solution(batch, found)
+    solution = scaling_back.solution(batch, found)
+    ran = np.array([plan.names[0], ", ".join(plan.names)], object)
+    solution.methods = ran[np.asarray(found.hands_over, np.intp)].reshape(batch.shape)
+    return solution
 
 
 def examine(function: OfOne, scale_back: ScaleBack, problem: Problem, beamformers: Values) -> Any:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from deepfp_jax import linalg
 from deepfp_jax.conditions import clusters
@@ -12,6 +13,7 @@ from deepfp_jax.iteration import stepping
 from deepfp_jax.iteration.instance import Instance, Shared
 from deepfp_jax.iteration.methods import Recipe
 from deepfp_jax.iteration.solver import Solver, Task
+from deepfp_jax.linalg.vmap_cond import anywhere
 from deepfp_jax.objectives.base import Objective, under_floor
 from deepfp_jax.solution import Solution, Status, Values
 
@@ -24,10 +26,14 @@ class Plan(NamedTuple):
     links: int | None  # The solver sees only this many of each user's links.
     traces: bool
     modules: tuple[str, ...]  # those of the objective and the methods
+    names: tuple[str, ...]  # of the first method, and of any that may go on from its answer
+    adapts: bool = False  # The solver decides on its iterations, and has no derivative.
+    further: "Plan | None" = None  # It takes the problems that are handed over, from their beams.
 
 
 class Answer(NamedTuple):
     try_double: Values
+    hands_over: Values
     solution: Solution  # at power = noise = 1
 
 
@@ -52,11 +58,9 @@ class Solve:
         beams, rates, wsr, _ = kept
         missed = goal.min_rate is not None and under_floor(rates, goal.min_rate).any()
         status = jnp.int32(Status.OK)
+        is_short = found.unfinished | found.is_short | (shared.tol is not None) & ~found.converged
         for worse, holds in (
-            (
-                Status.ITERATION_LIMIT,
-                found.unfinished | (shared.tol is not None) & ~found.converged,
-            ),
+            (Status.ITERATION_LIMIT, is_short),
             (Status.MIN_RATE_UNMET, missed),
             (Status.INFEASIBLE, missed & found.infeasible),
             (Status.NEEDS_DOUBLE, found.needs_double),
@@ -67,4 +71,25 @@ class Solve:
             beams = clusters.by_station(network.clusters, beams)
         rest = (found.iterations, found.converged, status, found.trace)
         solution = Solution(linalg.adjoint(beams), rates, wsr, *rest)
-        return Answer(broken | found.needs_double | found.unfinished, solution)
+        is_trouble, can_hand_over = broken | found.needs_double, len(plan.names) > 1
+        hands_over = found.hands_over & can_hand_over & ~(is_trouble & plan.adapts)
+        return Answer(is_trouble | found.unfinished, hands_over, solution)
+
+
+@dataclasses.dataclass(frozen=True)
+class SolveAndGoOn(Solve):
+    """A plan and its further one in one program, for JAX transformations."""
+
+    def __call__(self, shared: Shared, instance: Instance) -> Answer:
+        first = Solve(self.plan)(shared, instance)
+        if (further := self.plan.further) is None:
+            return first
+
+        def go_on() -> Answer:
+            given = instance._replace(start=linalg.adjoint(jnp.asarray(first.solution.beamformers)))
+            new = Solve(further)(shared, given).solution
+            new = new._replace(iterations=first.solution.iterations + new.iterations)
+            return stepping.either(hands_over, first._replace(solution=new), first)
+
+        hands_over = jnp.asarray(first.hands_over)
+        return lax.cond(anywhere(hands_over), go_on, lambda: first)

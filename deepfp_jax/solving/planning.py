@@ -10,8 +10,9 @@ from deepfp_jax.algorithms import models, registry
 from deepfp_jax.algorithms.base import Architecture, Method, Params
 from deepfp_jax.algorithms.fastfp import BOUNDS
 from deepfp_jax.algorithms.registry import MethodLike
-from deepfp_jax.default import strategy
+from deepfp_jax.default import effort, strategy
 from deepfp_jax.default.finishing import is_convex
+from deepfp_jax.default.stopping import Tolerances
 from deepfp_jax.errors import InputError, require_choice, require_count
 from deepfp_jax.inputs import fields
 from deepfp_jax.iteration import combinators, methods
@@ -82,7 +83,9 @@ def make_plan(
     objective: str = objectives.SUM_RATE,
     starts: int = 1,
     links: int | None = None,
+    tolerances: Tolerances | None = None,
 ) -> Planned:
+    """With `tolerances`, the default decides on its work, unless an argument fixes that."""
     name = registry.canonical(named)
     method = registry.lookup(named) if bound is None else _bounded_fastfp(name, bound)
     asked = _conditions(problem, objective, links)
@@ -106,6 +109,7 @@ def make_plan(
     goal, has_model = objectives.lookup(objective), model is not None
     if goal.saves_power:
         checking.require_floors(problem, objective)
+        effort.require_size(problem, streams)
     if not goal.has_fixed_weights:  # Every user is then served.
         checking.require_a_stream_for_all(problem, objective)
     finisher = strategy.finisher(method, problem, goal, streams, has_model)
@@ -113,6 +117,9 @@ def make_plan(
         named = name = finisher
         method = _finisher(finisher, problem, goal, streams).method
         start, given, starts, links, finisher = None, None, 1, None, None
+
+    is_free = iterations is None and not (has_tol or trace or has_model or goal.saves_power)
+    tolerances = tolerances if is_free and name == registry.DEFAULT_METHOD else None
 
     architecture, params = None, None
     if method.learned or model is not None:
@@ -140,24 +147,33 @@ def make_plan(
         closed_form.check(problem.solved_sizes, streams)
         method = _beginning_with(method, closed_form)
     recipe = Recipe(method, iterations, start or method.start, int(starts), architecture)
-    if iterations and (method.selects or finisher):
+    further = None
+    if tolerances and (finisher := method.for_targets):
+        second = _finisher(finisher, problem, goal, streams)
+        solver, further = strategy.adaptive(
+            recipe, second, problem, goal, streams, links, tolerances
+        )
+        finisher = finisher if further else None
+    elif iterations and (method.selects or finisher):
         last = _finisher(finisher, problem, goal, streams) if finisher else None
-        solver = strategy.solver(recipe, last, problem, goal, streams)
+        solver = strategy.fixed(recipe, last, problem, goal, streams)
     else:
-        solver = methods.started(recipe, methods.from_all_starts(recipe))
+        solver = methods.started(recipe, methods.from_all_starts(recipe, methods.run(recipe)))
     must_converge = iterations and method.certificate and is_convex(problem, goal)
+    names = (name, finisher) if finisher else (name,)
     plan = Plan(
         solver=combinators.to_convergence(solver) if must_converge else solver,
         recipe=recipe,
         objective=goal,
         streams=streams,
         links=links,
-        traces=bool(trace) or (iterations <= _ALWAYS_TRACED and links is None),
-        modules=(
-            objectives.TABLE[objective],
-            *(registry.TABLE.get(n, n) for n in (name, finisher) if n),
-        ),
+        traces=bool(trace) or (iterations <= _ALWAYS_TRACED and links is None and not tolerances),
+        modules=(objectives.TABLE[objective], *(registry.TABLE.get(n, n) for n in names)),
+        names=names,
+        adapts=bool(tolerances),
     )
+    if further:
+        plan = plan._replace(further=plan._replace(solver=further, recipe=second, links=None))
     return Planned(plan, params, given)
 
 

@@ -37,7 +37,8 @@ def solved(
     plan: Plan, shared: Shared, batch: Batch, precision: str | None, trace: bool, local: bool
 ) -> Answer:
     """The answers along one flat axis."""
-    out = Answer(np.zeros(batch.count, bool), _allocate(plan, batch, precision == "double", trace))
+    flags = np.zeros((2, batch.count), bool)
+    out = Answer(flags[0], flags[1], _allocate(plan, batch, precision == "double", trace))
     targets, most = jax.tree.leaves(out), plan.recipe.method.single_max_gain
 
     def run(indices: Iterable[int], double: bool) -> None:
@@ -55,8 +56,20 @@ def solved(
     run(singles() if precision is None else range(batch.count), double=precision == "double")
     if precision is None and out.try_double.any():
         run(np.flatnonzero(out.try_double), double=True)
+    if plan.further and out.hands_over.any():
+        _go_on(plan.further, batch, out, precision != "single", local)
     _warn_of_trouble(np.asarray(out.solution.status))
     return out
+
+
+def _go_on(plan: Plan, batch: Batch, out: Answer, double: bool, local: bool) -> None:
+    """Runs on the problems that were handed over alone, so the others do not even compile it."""
+    indices, found = np.flatnonzero(out.hands_over), out.solution
+    layers, squares = np.array(found.iterations), plan.recipe.method.stream_squares
+    targets = jax.tree.leaves(out._replace(hands_over=np.empty(batch.count, bool)))
+    going_on = batch.starting_at(np.asarray(found.beamformers))
+    _run(Solve(plan), Shared(), going_on, double, plan.streams, indices, targets, squares, local)
+    np.asarray(found.iterations)[indices] += layers[indices]
 
 
 def applied(function: OfOne, batch: Batch, streams: int, double: bool) -> list[np.ndarray]:

@@ -1,5 +1,6 @@
 """Step 3: from the user's units and axes to a flat list at power = noise = 1."""
 
+import copy
 import math
 from collections.abc import Iterator
 from types import ModuleType
@@ -58,6 +59,7 @@ class Batch:
             self._channels = xp.broadcast_to(problem.channels, (*self.shape[:-1], self.band, *core))
             self._places, self._shares = bands.cut(self.band, self.subcarriers)
         self.entries = self.subcarriers * self.arrangement.entries
+        self._answers: np.ndarray | None = None
         self.is_double = self._channels.dtype in (np.float64, np.complex128)
 
     def scaled(self, indices: np.ndarray, double: bool) -> Instance:
@@ -103,7 +105,17 @@ class Batch:
             arrays["start"] = (self.first + indices).astype(np.uint32)
         if self.arrangement.pads and self.first is not None:
             arrays["present"] = np.full(len(indices), self.sizes.users, np.int32)
-        return self.arrangement.arranged(arrays, mask, indices)
+        instances = self.arrangement.arranged(arrays, mask, indices)
+        if self._answers is None:
+            return instances
+        start = self.arrangement.with_padding(self._answers[indices].conj().mT.astype(complex_))
+        return instances._replace(start=np.ascontiguousarray(start), present=None)
+
+    def starting_at(self, answers: np.ndarray) -> "Batch":
+        """The same problems from these beamformers, which are as a program gave them."""
+        batch = copy.copy(self)
+        batch._answers = answers
+        return batch
 
     def whole(self, name: str) -> Values:
         """A field, or "given" for the beamformers, of all problems and in the user's units."""

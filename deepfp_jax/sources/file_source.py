@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from deepfp_jax.conditions import POWER
 from deepfp_jax.errors import InputError
 from deepfp_jax.files.channel_file import ChannelFile
 from deepfp_jax.files.stored_channels import Files
@@ -38,6 +39,7 @@ def open_with_options(
             observe=observe,
             shared=True,
             singly=singly,
+            needs_budget=conditions.objective != POWER,
             **settings,
         )
 
@@ -52,12 +54,13 @@ def describe(file: ChannelFile) -> str:
     if file.served_by is not None:
         sizes = _span(file.served_by.sum(-1))
         serving = f"Joint transmission: {file.serving_rule}; {sizes} stations per user"
+    snr = f"Median SNR: {file.median_snr_db:.1f} dB per antenna pair"
     return (
         f"Read {file.name} from {file.where}\n"
         f"Layout: {layout}{picked}\n{notes}"
         f"Model: y = H x, with H {taken}\n"
         f"{serving}\n"
-        f"Median SNR: {file.median_snr_db:.1f} dB per antenna pair "
+        f"{snr if file.median_snr_db < np.inf else 'No budget'} "
         f"(power {_span(file.power)}, noise {_span(file.noise)})"
     )
 

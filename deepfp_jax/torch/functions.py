@@ -38,16 +38,21 @@ def solve(
 
     `beamformers`, `rates`, `wsr` and `trace` have the true gradient through the layers or
     iterations. The first backward pass compiles for a long time. Where only the objective's value
-    is needed, `optimum` is much quicker.
+    is needed, `optimum` is much quicker. If a tensor needs a gradient, the default runs its usual
+    number of layers, as under `jax.grad`.
     """
-    call = _prepared(problem, options | {"method": method, "streams": streams})
+    call = _prepared(api.prepare, problem, options | {"method": method, "streams": streams})
     tensors = _needing_gradient(problem, options | {pullback.GIVEN: options.get("init")})
     if call.given is None:  # The method ignores it.
         tensors.pop(pullback.GIVEN, None)
-    found = {name: x for name, x in pipeline.solve(call)._asdict().items() if x is not None}
-    return Solution(
+    call = call.with_fixed_layers() if tensors else call
+    solved = pipeline.solve(call)
+    found = {name: x for name, x in solved._asdict().items() if x is not None}
+    solution = Solution(
         **_node(problem, found, tensors, lambda x: pullback.of_solve(call, list(tensors), x))
     )
+    solution.methods = solved.methods
+    return solution
 
 
 @torch.compiler.disable
@@ -61,7 +66,8 @@ def rates(problem: Problem, beamformers: Any) -> torch.Tensor:
 @full_precision
 def optimum(problem: Problem, **solve_options: Any) -> torch.Tensor:
     """As `deepfp_jax.optimum`: the objective's value, with the envelope gradient."""
-    call, tensors = _prepared(problem, solve_options), _needing_gradient(problem, solve_options)
+    call = _prepared(api.prepare_optimum, problem, solve_options)
+    tensors = _needing_gradient(problem, solve_options)
     value, slopes, solution = envelope.find(call, tensors)
     envelope.warn_of_doubts(np.asarray(solution.status))
 
@@ -120,12 +126,12 @@ def _in_numpy(problem: Problem) -> Any:
     return problem.in_numpy()
 
 
-def _prepared(problem: Problem, options: dict[str, Any]) -> Call:
+def _prepared(prepare: Callable[..., Call], problem: Problem, options: dict[str, Any]) -> Call:
     core = _in_numpy(problem)
     options = {name: x if name == "model" else as_numpy(name, x) for name, x in options.items()}
     if options.get("precision") is None and _place(problem).dtype in _DOUBLE:
         options["precision"] = "double"
-    return api.prepare(core, **options)
+    return prepare(core, **options)
 
 
 def _place(problem: Problem) -> torch.Tensor:

@@ -67,7 +67,7 @@ def steer(
     cells, tx = len(channels), channels.shape[-1]
     ease = lax.rsqrt(jnp.broadcast_to(dual_ascent.per_antenna(network, prices), (cells, tx)))
     factor = scaled(channels, jnp.sqrt(powers)[..., None] * ease[:, None, None])
-    filters, inverse = _filters(network, factor.reshape(cells, -1, tx))
+    filters, white = _filters(network, factor.reshape(cells, -1, tx))
     filters = filters.reshape(factor.shape)
 
     old = scaled(beams.reshape(cells, -1, tx), 1 / ease[:, None])
@@ -77,23 +77,30 @@ def steer(
     aim, new = (contract("subcarrier, subcarrier tx -> tx", mix, x) for x in (own, own_filters))
     gain = linalg.inner(aim, old, -1) * reciprocal(linalg.inner(aim, new, -1))
     new = scaled(new, gain[..., None])
-    costs = _costs(network, factor, filters, inverse, new, prices.shape[1])
+    costs = _costs(network, factor, filters, white, new, prices.shape[1])
     return scaled(new, ease[:, None]).reshape(beams.shape), costs
 
 
 def _filters(network: Network, factor: Array) -> tuple[Array, Array]:
-    """B A^-1 and A^-1, for A = I + B^H B. Prices lie far apart, so no Gram matrix is formed."""
-    if inverses.among_streams(factor) and network.antenna_power is None:
+    """B A^-1 for A = I + B^H B, and W. A^-1 is I - W^H W among streams, and otherwise W^H W.
+
+    Prices lie far apart, so no Gram matrix is formed.
+    """
+    if _is_among_streams(network, factor):
         whiten = linalg.root_of_identity_plus_gram(factor).inverse
         white = linalg.matmul(whiten, factor)
-        identity = jnp.eye(factor.shape[-1], dtype=factor.dtype)
-        return linalg.adjoint_times(whiten, white), identity - linalg.gram(white)
+        return linalg.adjoint_times(whiten, white), white
     whiten = linalg.root_of_identity_plus_gram(linalg.adjoint(factor)).inverse
-    return linalg.matmul(linalg.times_adjoint(factor, whiten), whiten), linalg.gram(whiten)
+    return linalg.matmul(linalg.times_adjoint(factor, whiten), whiten), whiten
+
+
+def _is_among_streams(network: Network, factor: Array) -> bool:
+    """The cost is then linear in the antennas."""
+    return inverses.among_streams(factor) and network.antenna_power is None
 
 
 def _costs(
-    network: Network, factor: Rows, filters: Rows, inverse: Array, beams: Array, parts: int
+    network: Network, factor: Rows, filters: Rows, white: Array, beams: Array, parts: int
 ) -> Costs:
     """All three are in units in which every price is 1, where `factor` B has rows sqrt(lambda) h.
 
@@ -116,10 +123,13 @@ def _costs(
     across = contract(
         "k bs tx, bs part tx -> k part", (turned * jnp.conj(beams)).real.sum(2), member
     )
-    among_antennas = (inverse * jnp.conj(linalg.gram(beams))).real
-    among_parts = contract(
-        "bs part tx, bs other tx -> part other", linalg.matmul(member, among_antennas), member
-    )
+    if _is_among_streams(network, factor.reshape(cells, -1, tx)):  # A station is one part.
+        nulled = linalg.energy(linalg.times_adjoint(beams, white), (1, 2))
+        among_parts = jnp.diag(linalg.energy(beams, (1, 2)) - nulled)
+    else:
+        among_antennas = (linalg.gram(white) * jnp.conj(linalg.gram(beams))).real
+        formula = "bs part tx, bs other tx -> part other"
+        among_parts = contract(formula, linalg.matmul(member, among_antennas), member)
     along = caused * reciprocal(signal.sum(-1) + caused.sum(0))
     response = jnp.block([[among_streams, across], [across.T, among_parts]]) - along @ caused.T
     return Costs(signal, linalg.abs2(heard).sum((2, 3)), caused, 2 * response)

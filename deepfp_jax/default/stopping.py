@@ -1,0 +1,35 @@
+"""When the default's layers stop, and when another method has to go on from their answer."""
+
+from typing import NamedTuple
+
+from deepfp_jax.core.updates import Beams
+from deepfp_jax.iteration import adaptive, methods
+from deepfp_jax.iteration.methods import Recipe
+from deepfp_jax.iteration.solver import Outcome, Solver, Task, by_value
+from deepfp_jax.objectives.base import score
+
+
+class Tolerances(NamedTuple):
+    """Shares of the objective that seem to remain. The true share is mostly far smaller."""
+
+    stop: float  # The layers stop below this.
+    hand_over: float  # Above this, the finisher goes on.
+
+
+FOR_VALUE = Tolerances(0.004, 0.01)
+# Near an optimum, the error of a gradient is about the root of the error of the value.
+FOR_GRADIENT = Tolerances(1e-4, 1e-4)
+
+
+@by_value
+def while_gaining(recipe: Recipe, tolerances: Tolerances, is_finisher_cheap: bool) -> Solver:
+    """One run of at most the recipe's layers. A missed floor needs the finisher at any cost."""
+    (stage,) = methods.loop(recipe).stages
+
+    def solve(task: Task, beams: Beams) -> Outcome:
+        found, remaining = adaptive.run(stage, tolerances.stop, task, beams)
+        misses = score(task.goal, found.kept.rates).attained < 1
+        much_remains = (remaining > tolerances.hand_over) | found.is_short
+        return found._replace(hands_over=misses | (is_finisher_cheap & much_remains))
+
+    return solve

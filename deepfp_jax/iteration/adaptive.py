@@ -1,0 +1,98 @@
+"""A loop that watches its own progress, and stops when little gain remains.
+
+It has no reverse derivative. It keeps the best iterate, as `driver.keep_best` does.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from deepfp_jax.core import updates
+from deepfp_jax.core.updates import Beams, Network
+from deepfp_jax.iteration import driver, stepping
+from deepfp_jax.iteration.driver import Stage
+from deepfp_jax.iteration.solver import Outcome, Task
+from deepfp_jax.iteration.stepping import State
+from deepfp_jax.linalg.vmap_cond import anywhere
+from deepfp_jax.objectives.base import score
+from deepfp_jax.objectives.logs import or_one
+
+# From validation draws of `benchmarks.kinds`, where a wide range around them did as well.
+_SHARE_OF_EARLIER_CHANGE = 0.3  # One step may change nothing by chance.
+_SHARE_OF_WEIGHT_GAP = 0.1  # An error in the weights costs far less than its size.
+_WELL_SHORT = 0.03
+
+
+class Progress(NamedTuple):
+    """Values are the objective's."""
+
+    value: Array
+    change: Array  # by the last step, up or down
+    best: Array  # of the start and the iterates
+    halfway: Array  # that of the answer, after half of the most steps
+    remaining: Array  # an estimate, as a share of `best`
+
+
+Gap = Callable[[Network, State], Array]
+
+
+def run(
+    stage: Stage, tol: float, task: Task, beams: Beams, gap: Gap | None = None
+) -> tuple[Outcome, Array]:
+    """The outcome, and the share that remains. A method's own `gap` replaces our estimate of it.
+
+    A run is well short if it used all its steps, and the later half of them still gained much. For
+    an error that falls like 1 / steps, as much again remains.
+    """
+    network, goal, state = task.network, task.goal, driver.first_state(task, beams)
+    state = state._replace(
+        memory=stage.init(stepping.reweighted(network, state, goal), state.point)
+    )
+    value = _value(task, state)
+    progress = Progress(value, jnp.full_like(value, jnp.inf), value, value, 1 + 0 * value)
+
+    def is_running(state: State, progress: Progress) -> Array:
+        return (progress.remaining > tol) & ~state.broken
+
+    def step(now: tuple[Array, State, Progress]) -> tuple[Array, State, Progress]:
+        done, old, progress = now
+        layer = stage.layer(task.shared.params, done)
+        new = stepping.advance(network, goal, stage.step, True, None, old, layer)
+        moved = _watched(task, new, progress, stage.length)
+        moved = moved._replace(remaining=gap(network, new)) if gap else moved
+        # Under `vmap` a problem that has stopped runs on, but its answer stays as it was.
+        ends = ((x.kept, x.iterations, x.broken, y) for x, y in ((new, moved), (old, progress)))
+        kept, iterations, broken, progress = stepping.either(is_running(old, progress), *ends)
+        return done + 1, new._replace(kept=kept, iterations=iterations, broken=broken), progress
+
+    _, state, progress = lax.while_loop(
+        lambda now: anywhere(is_running(*now[1:])) & (now[0] < stage.length),
+        step,
+        (jnp.int32(0), state, progress),
+    )
+    converged, value = progress.remaining <= tol, score(goal, state.kept.rates).utility
+    is_short = ~converged & (value - progress.halfway > _WELL_SHORT * value)
+    found = Outcome(state.kept, state.iterations, converged, state.broken, None, is_short=is_short)
+    return found, progress.remaining
+
+
+def _watched(task: Task, state: State, last: Progress, most: int) -> Progress:
+    """The gain that remains is the last change times the steps so far.
+
+    Steps that stay below their best have not settled either, and nor have the weights of a goal.
+    """
+    value, steps = _value(task, state), state.iterations
+    change, best = abs(value - last.value), jnp.maximum(value, last.best)
+    recent = jnp.maximum(change, _SHARE_OF_EARLIER_CHANGE * last.change)
+    remaining = (steps * recent + best - value) / or_one(best)
+    if state.controller is not None:
+        remaining = jnp.maximum(remaining, _SHARE_OF_WEIGHT_GAP * state.controller.gap)
+    answer = score(task.goal, state.kept.rates).utility
+    halfway = jnp.where(2 * steps <= most, answer, last.halfway)
+    return Progress(value, change, best, halfway, remaining)
+
+
+def _value(task: Task, state: State) -> Array:
+    return score(task.goal, updates.user_rates(task.network, state.point)).utility

@@ -1,6 +1,6 @@
-"""`python -m benchmarks.conditions FILE`: each condition, ignored, and served by `deepfp-plus`.
+"""`python -m benchmarks.conditions FILE`: what it costs to ignore each condition.
 
-Both are shares of 100 double-precision WMMSE iterations under that condition.
+The yardstick is 100 double-precision WMMSE iterations under that condition.
 """
 
 import dataclasses
@@ -42,7 +42,7 @@ def cases(path: Path) -> Iterator[tuple[str, Case]]:
         "Proportional fairness": {"objective": "proportional-fair"},
     }
     together = {name: value for flags in each.values() for name, value in flags.items()}
-    each = {"None": {}, **each, "All four": together, "Own links only": {}}
+    each = {**each, "All four": together, "Own links only": {}}
     for name, flags in each.items():
         part = channels if "subband" in flags else channels[:, _SUBCARRIER]
         drops = _Drops(dfp.Problem(part, band.power, band.noise))
@@ -80,14 +80,11 @@ def main(file: Path, /, out: Path = Path("results/benchmarks")) -> None:
     """`file` is from `benchmarks.sionna_channels`, with a band of frequencies."""
     storage.prepare_folder(out)
     dfp.use_all_cores()
-    rows, costs = [], {}
+    costs = {}
     for name, case in cases(file):
-        rows.append({"Condition": name} | shares.row(case))
-        if name != "None":
-            costs[name] = tables.share(ignoring(case), shares.wmmse_from(case, "mrt", 100))
-        terminal.say(f"{rows[-1]}; ignored: {costs.get(name)}")
+        costs[name] = tables.share(ignoring(case), shares.wmmse_from(case, "mrt", 100))
+        terminal.show(f"{name}: {tables.with_error(*costs[name], 1)}%")
     plot(costs, out / "ignoring-conditions.png")
-    terminal.show(tables.markdown(rows))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""`python -m benchmarks.crowded [TABLE ...]`: `deepfp-plus` where it must choose whom to serve."""
+"""`python -m benchmarks.crowded [TABLE ...]`: the default against rivals that are not ours."""
 
 import itertools
 from collections.abc import Iterator
@@ -12,18 +12,8 @@ from deepfp_jax.scenarios.draws import complex_normal, generator
 
 Shape = tuple[int, int, int, int]  # cells, users, rx, tx
 Row = dict[str, Any]
-SHAPES: tuple[Shape, ...] = (
-    (1, 20, 1, 4),
-    (1, 24, 2, 8),
-    (1, 64, 1, 32),
-    (2, 4, 2, 2),
-    (3, 12, 1, 4),
-    (3, 10, 2, 4),
-    (7, 16, 1, 8),
-    (7, 8, 2, 4),
-)
 _SNRS_DB = (10, 25, 40)
-_WEIGHT_DECADES = ((0, 0), (-1, 0), (-6, 3))
+_ALIGNING_STEPS = 300
 
 
 def _generator(*setting: int) -> np.random.Generator:
@@ -55,22 +45,6 @@ def _row(name: str, found: np.ndarray, rival: np.ndarray) -> Row:
     }
 
 
-def cells(draws: int) -> Iterator[Row]:
-    """Against 100 WMMSE iterations, from the start that is best for each setting."""
-    for shape in SHAPES:
-        rng = _generator(*shape)
-        settings = [
-            (rayleigh(shape, draws, snr, 10, spread), 10 ** rng.uniform(*span, (draws, *shape[:2])))
-            for snr, spread, span in itertools.product(_SNRS_DB, (0, 6), _WEIGHT_DECADES)
-        ]
-        channels, weights = map(np.concatenate, zip(*settings, strict=True))
-        problem = dfp.Problem(channels, 1.0, 1.0, weights / weights.max((1, 2), keepdims=True))
-        each = (dfp.Problem(h, 1.0, 1.0, w / w.max((1, 2), keepdims=True)) for h, w in settings)
-        rival = np.stack([shares.strongest(shares.plain(one)).scores for one in each])
-        found = np.asarray(dfp.solve(problem).wsr).reshape(-1, draws)
-        yield _row("{0} x {1} users, {3} x {2} antennas".format(*shape), found, rival)
-
-
 def best_on_off(gains: np.ndarray) -> float:
     """The best sum rate of single-antenna links with SNRs `[receiver, sender]`, each on or off."""
     size = len(gains)
@@ -90,14 +64,6 @@ def links(draws: int) -> Iterator[Row]:
         yield _row(f"{size} links", found, np.array(best))
 
 
-def macro_and_picos(draws: int) -> dfp.Problem:
-    """Four stations serve 24 users jointly. A station's users differ only in their path loss."""
-    rng = _generator(24)
-    gains_db = rng.normal([36, 21, 21, 21], [9, 12, 12, 12], (draws, 24, 4))
-    channels = 10 ** (gains_db[..., None, None] / 20) * complex_normal(rng, (draws, 1, 4, 2, 4))
-    return dfp.Problem(channels[:, None], [20, 1, 1, 1], 1.0, served_by=True)
-
-
 def aligned_rates(channels: np.ndarray) -> np.ndarray:
     """Three 2 x 2 links `[draw, rx link, tx link, 2, 2]` under the better of their two alignments.
 
@@ -112,30 +78,52 @@ def aligned_rates(channels: np.ndarray) -> np.ndarray:
     return np.asarray(dfp.rates(problem, beams[..., None, :, None])).sum((-2, -1)).max(0)
 
 
-def others(draws: int) -> Iterator[Row]:
-    """Joint transmission against the strongest WMMSE, and three links against alignment."""
+def least_leakage_rates(channels: np.ndarray) -> np.ndarray:
+    """Three 3 x 3 links, under the best of six alignments of four streams at equal power.
 
-    def row(name: str, rival: str, solution: dfp.Solution, yardstick: np.ndarray) -> Row:
-        found = np.asarray(solution.wsr)
-        figures = shares.percent(found, yardstick), shares.worst(found, yardstick)
-        named = dict(zip(("Mean %", "Worst draw %"), figures, strict=True))
-        return {"Network": name, "Rival": rival, "Draws": len(found), **named}
+    Each minimises the leakage in turn at both ends (Gomadam, Cadambe and Jafar, 2011).
+    """
+    rng, problem, found = _generator(3), dfp.Problem(channels[:, :, None], 1.0, 1.0), []
 
-    problem = macro_and_picos(4 * draws)
-    start, best = shares.strongest(shares.plain(problem), streams=1)
-    yield row("Macro and picos", f"WMMSE from `{start}`", dfp.solve(problem, streams=1), best)
-    channels = rayleigh((3, 1, 2, 2), 4 * draws, 30, 0)
-    problem, best = dfp.Problem(channels, 1.0, 1.0), aligned_rates(channels[:, :, 0])
-    for starts in (1, 8):
-        found = dfp.solve(problem, starts=starts)
-        yield row(f"Three links, `starts={starts}`", "Alignment", found, best)
+    def quietest(h: np.ndarray, sent: list[np.ndarray]) -> list[np.ndarray]:
+        filters = []
+        for k, own in enumerate(sent):
+            heard = [h[:, k, j] @ x / x.shape[-1] ** 0.5 for j, x in enumerate(sent) if j != k]
+            leakage = np.sum([x @ x.conj().mT for x in heard], 0)
+            filters.append(np.linalg.eigh(leakage).eigenvectors[..., : own.shape[-1]])
+        return filters
+
+    for streams in [(2, 1, 1), (1, 2, 1), (1, 1, 2)] * 2:
+        sent = [np.linalg.qr(complex_normal(rng, (len(channels), 3, n))).Q for n in streams]
+        for _ in range(_ALIGNING_STEPS):
+            sent = quietest(channels.swapaxes(1, 2).conj().mT, quietest(channels, sent))
+        beams = np.zeros((len(channels), 3, 1, 3, 2), complex)
+        for k, n in enumerate(streams):
+            beams[:, k, 0, :, :n] = sent[k] / n**0.5
+        found.append(np.asarray(dfp.rates(problem, beams)).sum((-2, -1)))
+    return np.max(found, 0)
 
 
-TABLES = {"cells": cells, "links": links, "others": others}
+def alignment(draws: int) -> Iterator[Row]:
+    """Three links against interference alignment."""
+    for antennas, snr_db, align in ((2, 30, aligned_rates), (3, 40, least_leakage_rates)):
+        channels = rayleigh((3, 1, antennas, antennas), 4 * draws, snr_db, 0)
+        problem, best = dfp.Problem(channels, 1.0, 1.0), align(channels[:, :, 0])
+        for starts in (1, 8):
+            found = np.asarray(dfp.solve(problem, starts=starts).wsr)
+            yield {
+                "Links": f"{antennas} x {antennas} at {snr_db} dB",
+                "`starts`": starts,
+                "Default %": shares.percent(found, best),
+                "Worst draw %": shares.worst(found, best),
+            }
+
+
+TABLES = {"links": links, "alignment": alignment}
 
 
 def main(names: tuple[str, ...] = (), /, draws: int = 24) -> None:
-    """Prints the named tables, or all: cells, links and others. `draws` is per setting."""
+    """Prints the named tables, or all: links and alignment. `draws` is per setting."""
     shares.print_tables(TABLES, names, draws)
 
 

@@ -1,7 +1,6 @@
-"""`deepfp-plus` as a share of the strongest rival, on the same problems."""
+"""The default as a share of the strongest rival, on the same problems."""
 
 import functools
-import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,12 +10,9 @@ import numpy as np
 import deepfp_jax as dfp
 from deepfp_jax.errors import require_choice
 from deepfp_jax.evaluation import tables
-from deepfp_jax.evaluation.timing import race
 from deepfp_jax.sources import scoring
 from deepfp_jax.sources.base import Case
 from deepfp_jax.system import terminal
-
-_PROBE_ITERATIONS = 16
 
 
 class Rival(NamedTuple):
@@ -61,27 +57,6 @@ def strongest(case: Case, iterations: int = 100, streams: int | None = None) -> 
     starts = ("mrt", "rzf" if case.known.is_joint else "rzf-multicell", "zf-greedy")
     rivals = [Rival(start, wmmse_from(case, start, iterations, streams)) for start in starts]
     return max(rivals, key=lambda rival: rival.scores.mean())
-
-
-def row(case: Case, iterations: int = 100, streams: int | None = None) -> dict[str, Any]:
-    """Against `strongest`. `wmmse-sc` gets our time, rounded up, and its best iterate."""
-    start, yardstick = strongest(case, iterations, streams)
-    ours = call(case, "deepfp-plus", streams=streams)
-    probe = call(case, "wmmse-sc", iterations=_PROBE_ITERATIONS, streams=streams)
-    times = race({"ours": ours, "probe": probe}, rounds=2)
-    steps = math.ceil(_PROBE_ITERATIONS * times["ours"] / times["probe"])
-    base = call(case, "wmmse-sc", iterations=steps, trace=True, streams=streams)()
-    untrained = scores(case, base)
-    if case.known is case.true and not case.goal:  # Under a goal it keeps its best by itself.
-        untrained = scoring.per_draw(case.true, np.asarray(base.trace).max(-1))
-    found = scores(case, ours())
-    return {
-        "Draws": len(found),
-        "Rival's start": f"`{start}`",
-        "`deepfp-plus` %": percent(found, yardstick),
-        "Worst draw %": worst(found, yardstick),
-        "`wmmse-sc` %": percent(untrained, yardstick),
-    }
 
 
 def print_tables(

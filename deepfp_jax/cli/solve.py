@@ -72,7 +72,17 @@ class Command:
         with terminal.progress("solving") as advance:
             solved = results.solve_file(file, method, self.seed, options, advance, self.receivers)
         rates = solved["rates"].reshape(file.has_channel.shape)[file.has_channel]
-        terminal.show(_summary(method, solved, user_rates.describe(rates, solved["rates"].size)))
+        notes = [user_rates.describe(rates, solved["rates"].size)]
+        if (count := solved[results.RAN_DUALITY].sum()) and method != "duality":
+            notes.append(f"duality ran on {count} of {solved['wsr'].size} problems")
+        streams = solved["beamformers"].shape[-1]
+        most = min(file.layout.size("rx"), file.layout.size("tx"))
+        if "streams" not in options and streams < most:
+            notes.append(
+                f"The antennas allow {most} streams per user. With few users, --streams {most} "
+                "can give much more rate."
+            )
+        terminal.show(_summary(method, solved, notes))
         if self.out and is_main_process():
             results.write(
                 self.out,
@@ -84,14 +94,15 @@ class Command:
             terminal.show(f"Wrote {self.out}")
 
 
-def _summary(method: str, solved: dict[str, np.ndarray], users: str) -> str:
-    wsr = solved["wsr"].ravel()
+def _summary(method: str, solved: dict[str, np.ndarray], notes: list[str]) -> str:
+    wsr, steps = solved["wsr"].ravel(), solved["iterations"]
+    span = " to ".join(map(str, dict.fromkeys((steps.min(), steps.max()))))
     lines = [
-        f"Method: {method}, {solved['iterations'].max()} iterations, "
+        f"Method: {method}, {span} iterations, "
         f"{solved['beamformers'].shape[-1]} streams per user, {wsr.size} problems",
         f"Weighted sum rate: mean {wsr.mean():.4f} bit/s/Hz, "
         f"from {wsr.min():.4f} to {wsr.max():.4f}",
-        users,
+        *notes,
     ]
     if "total_power" in solved:
         used = solved["total_power"]

@@ -14,20 +14,23 @@ class Tolerances(NamedTuple):
 
     stop: float  # The layers stop below this.
     hand_over: float  # Above this, the finisher goes on.
+    must_converge: bool = False  # The status then tells if the finisher did not.
 
 
-FOR_VALUE = Tolerances(0.004, 0.01)
+FOR_VALUE = Tolerances(0.004, 0.015)
 # Near an optimum, the error of a gradient is about the root of the error of the value.
-FOR_GRADIENT = Tolerances(1e-4, 1e-4)
+FOR_GRADIENT = Tolerances(1e-4, 1e-4, must_converge=True)
 
 
 @by_value
-def while_gaining(recipe: Recipe, tolerances: Tolerances, is_finisher_cheap: bool) -> Solver:
-    """One run of at most the recipe's layers. A missed floor needs the finisher at any cost."""
+def while_gaining(
+    recipe: Recipe, tolerances: Tolerances, is_finisher_cheap: bool, least: int
+) -> Solver:
+    """From `least` to the recipe's layers. A missed floor needs the finisher at any cost."""
     (stage,) = methods.loop(recipe).stages
 
     def solve(task: Task, beams: Beams) -> Outcome:
-        found, remaining = adaptive.run(stage, tolerances.stop, task, beams)
+        found, remaining = adaptive.run(stage, tolerances.stop, task, beams, least=least)
         misses = score(task.goal, found.kept.rates).attained < 1
         much_remains = (remaining > tolerances.hand_over) | found.is_short
         return found._replace(hands_over=misses | (is_finisher_cheap & much_remains))

@@ -5,7 +5,7 @@ from deepfp_jax.algorithms.registry import PLAIN_STARTS
 from deepfp_jax.default import effort, finishing, selecting, stopping
 from deepfp_jax.default.selecting import pruned
 from deepfp_jax.iteration import methods
-from deepfp_jax.iteration.combinators import on_dense_network, starting_from, then
+from deepfp_jax.iteration.combinators import on_dense_network, starting_from, then, to_convergence
 from deepfp_jax.iteration.methods import Recipe
 from deepfp_jax.iteration.solver import Solver
 from deepfp_jax.objectives.base import Objective
@@ -25,12 +25,17 @@ def adaptive(
 ) -> tuple[Solver, Solver | None]:
     """Layers while they gain, and a solver for the problems that they hand over."""
     layers, runs, steps = effort.allowed(problem, streams, links, recipe.iterations)
-    run = stopping.while_gaining(recipe._replace(iterations=layers), tolerances, runs > 0)
-    first = methods.started(recipe, pruned(_searched(recipe, run, problem, objective, streams)))
+    run, from_rest = (
+        stopping.while_gaining(recipe._replace(iterations=layers), tolerances, runs > 0, least)
+        for least in (0, recipe.iterations)  # From a settled start, the first layers gain least.
+    )
+    first = _searched(recipe, run, from_rest, problem, objective, streams)
+    first = methods.started(recipe, pruned(first))
     if not runs and (problem.min_rate is None or not effort.affords_targets(problem, streams)):
         return first, None
     plain = Recipe(recipe.method, effort.PLAIN_STEPS, finisher.start)
     second = finishing.go_on(finisher._replace(iterations=steps), runs or _RUNS_FOR_FLOORS, plain)
+    second = to_convergence(second) if tolerances.must_converge else second
     return first, on_dense_network(starting_from("given", pruned(second)))
 
 
@@ -38,7 +43,8 @@ def fixed(
     recipe: Recipe, finisher: Recipe | None, problem: Problem, objective: Objective, streams: int
 ) -> Solver:
     """The recipe's iterations, and then the finisher if rates have targets."""
-    found = _searched(recipe, methods.run(recipe), problem, objective, streams)
+    run = methods.run(recipe)
+    found = _searched(recipe, run, run, problem, objective, streams)
     if finisher:
         finish = finishing.finish(finisher, finishing.is_convex(problem, objective))
         found = then(found, finish, finishing.is_unfinished)
@@ -46,7 +52,12 @@ def fixed(
 
 
 def _searched(
-    recipe: Recipe, run: Solver, problem: Problem, objective: Objective, streams: int
+    recipe: Recipe,
+    run: Solver,
+    from_rest: Solver,
+    problem: Problem,
+    objective: Objective,
+    streams: int,
 ) -> Solver:
     """The best of the runs from the usual start and from selected users."""
     selects, more = recipe.method.selects, []
@@ -55,7 +66,7 @@ def _searched(
     if searches:
         # With most users left out a run is cheap. There is then time to settle and try two choices.
         is_cheap = problem.solved_sizes.users >= 2 * problem.solved_sizes.tx
-        search = selecting.on_served_users(selecting.settled(run)) if is_cheap else run
+        search = selecting.on_served_users(selecting.settled(from_rest)) if is_cheap else run
         more.append((search, selecting.selected(2 if is_cheap else 1)))
     found = methods.from_all_starts(recipe, run, *more)
     if selects and recipe.start not in (recipe.method.start, *PLAIN_STARTS):

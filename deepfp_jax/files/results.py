@@ -13,11 +13,13 @@ from deepfp_jax.files import receivers
 from deepfp_jax.files.channel_file import ChannelFile
 from deepfp_jax.inputs import fields
 from deepfp_jax.problem import Sizes
+from deepfp_jax.solution import Solution
 from deepfp_jax.solving.api import own_share, solve
 from deepfp_jax.solving.planning import choose_streams
 from deepfp_jax.system import processes, storage
 
 SUFFIXES = (".npz", ".mat")
+RAN_DUALITY = "ran_duality"  # It is for the summary, and is not stored.
 
 
 def solve_file(
@@ -38,7 +40,7 @@ def solve_file(
         flat, arguments = numbers.ravel(), options | file.goal_fields(numbers)
         with own_share(int(flat[0]) - begin):
             solution = solve(problem, method, key=seed + (begin << 32), **arguments)
-        found = solution._asdict()
+        found = solution._asdict() | {RAN_DUALITY: _ran("duality", solution)}
         if with_receivers:
             found |= receivers.per_problem(problem, solution.beamformers, layout)
         by_user = ("rates", *receivers.NAMES) if with_receivers else ("rates",)
@@ -81,6 +83,10 @@ def solve_file(
     return results | receivers.per_subcarrier(results, layout)
 
 
+def _ran(method: str, solution: Solution) -> np.ndarray:
+    return np.char.endswith(np.asarray(solution.methods, str), method)
+
+
 def largest_array_bytes(
     file: ChannelFile, options: dict[str, Any], with_receivers: bool = False
 ) -> int:
@@ -97,6 +103,7 @@ def write(
     path: Path, results: dict[str, Any], file: ChannelFile, method: str, options: dict[str, Any]
 ) -> None:
     """Cells and slots count from 1 in a `.mat` file and from 0 in a `.npz`."""
+    results = {name: x for name, x in results.items() if name != RAN_DUALITY}
     first = int(path.suffix.lower() == ".mat")
     settings = {
         "method": registry.canonical(method),

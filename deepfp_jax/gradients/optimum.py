@@ -30,7 +30,8 @@ def optimum(problem: Problem, **solve_options: Any) -> Values:
     The value is sum w R, sum w ln R, min R / w or the total power, by the objective, with R cut at
     its cap. Its gradient is that of the Lagrangian at the solution (the envelope theorem), so no
     iteration is unrolled. It reaches the channels, `power`, `noise`, `weights`, `csi_error`,
-    `antenna_power`, `min_rate` and `max_rate`. It is as exact as the solution is converged.
+    `antenna_power`, `min_rate` and `max_rate`. It is as exact as the solution is converged, so the
+    default works longer here than in `solve`, also under `jit`.
 
     Args:
       problem: as in `solve`.

@@ -20,7 +20,8 @@ from deepfp_jax.objectives.base import score
 from deepfp_jax.objectives.logs import or_one
 
 # From validation draws of `benchmarks.kinds`, where a wide range around them did as well.
-_SHARE_OF_EARLIER_CHANGE = 0.3  # One step may change nothing by chance.
+_MEMORY = 0.5  # of the earlier change, since a step may change nothing by chance
+_QUICK_STEPS = 4  # A run that takes more converges slowly, so later steps count twice.
 _SHARE_OF_WEIGHT_GAP = 0.1  # An error in the weights costs far less than its size.
 _WELL_SHORT = 0.03
 
@@ -29,7 +30,7 @@ class Progress(NamedTuple):
     """Values are the objective's."""
 
     value: Array
-    change: Array  # by the last step, up or down
+    change: Array  # by the last steps, up or down
     best: Array  # of the start and the iterates
     halfway: Array  # that of the answer, after half of the most steps
     remaining: Array  # an estimate, as a share of `best`
@@ -39,7 +40,7 @@ Gap = Callable[[Network, State], Array]
 
 
 def run(
-    stage: Stage, tol: float, task: Task, beams: Beams, gap: Gap | None = None
+    stage: Stage, tol: float, task: Task, beams: Beams, gap: Gap | None = None, least: int = 0
 ) -> tuple[Outcome, Array]:
     """The outcome, and the share that remains. A method's own `gap` replaces our estimate of it.
 
@@ -54,7 +55,7 @@ def run(
     progress = Progress(value, jnp.full_like(value, jnp.inf), value, value, 1 + 0 * value)
 
     def is_running(state: State, progress: Progress) -> Array:
-        return (progress.remaining > tol) & ~state.broken
+        return ((progress.remaining > tol) | (state.iterations < least)) & ~state.broken
 
     def step(now: tuple[Array, State, Progress]) -> tuple[Array, State, Progress]:
         done, old, progress = now
@@ -79,14 +80,16 @@ def run(
 
 
 def _watched(task: Task, state: State, last: Progress, most: int) -> Progress:
-    """The gain that remains is the last change times the steps so far.
+    """The gain that remains is about the last change times the steps so far.
 
     Steps that stay below their best have not settled either, and nor have the weights of a goal.
     """
     value, steps = _value(task, state), state.iterations
     change, best = abs(value - last.value), jnp.maximum(value, last.best)
-    recent = jnp.maximum(change, _SHARE_OF_EARLIER_CHANGE * last.change)
-    remaining = (steps * recent + best - value) / or_one(best)
+    recent = jnp.maximum(change, _MEMORY * last.change)
+    horizon = jnp.maximum(steps, 2 * steps - _QUICK_STEPS).astype(value.dtype)
+    remaining = (horizon * recent + best - value) / or_one(best)
+    change = jnp.where(steps > 2, recent, change)  # The first step's leap is soon forgotten.
     if state.controller is not None:
         remaining = jnp.maximum(remaining, _SHARE_OF_WEIGHT_GAP * state.controller.gap)
     answer = score(task.goal, state.kept.rates).utility

@@ -50,10 +50,14 @@ def solve(
 ) -> Solution:
     """Finds beamformers that optimise the objective of every problem in the batch.
 
+    The default method decides on its own work. It stops when little gain remains, and goes on with
+    `duality` where much does. With `iterations`, `tol`, `trace` or `model`, and under `jit`, `vmap`
+    and `grad`, it runs a fixed number of layers instead.
+
     Args:
       problem: channels, power, noise, weights and any conditions.
       method: one of `methods()`, or a `Method` of your own.
-      streams: per user; min(2, N_r, N_t) by default.
+      streams: per user; min(2, N_r, N_t) by default. With few users, more can give far more rate.
       iterations: 100 by default, a learned method's layers (twice under joint transmission), or
         up to 1000 with `tol`. Closed-form methods ignore it, and `init` too. `duality` takes up to
         60, or 240 in a convex problem, and stops on its gap.

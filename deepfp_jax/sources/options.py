@@ -73,7 +73,7 @@ class ScenarioOptions:
 
 @dataclasses.dataclass(frozen=True)
 class LevelOptions:
-    """Power and noise. A file needs both, unless `deepfp generate` wrote it."""
+    """A file needs both, unless `deepfp generate` wrote it. min-power needs no budget."""
 
     power_dbm: float | str | None = None
     """The budget of a base station (20, cell-free 23). With a file it may be one per station:
@@ -171,7 +171,7 @@ class SolverOptions:
     streams: int | None = None
     """Streams per user (2, or fewer if the antennas are)."""
     iterations: int | None = None
-    """100, or a learned method's layers."""
+    """100, or a learned method's layers. The default method takes as many as a problem needs."""
     tol: float | None = None
     """Stop once the gain that remains is estimated at no more than this share."""
     init: Start | None = None

@@ -8,6 +8,7 @@ import pytest
 
 import deepfp_jax as dfp
 from benchmarks import crowded, shares
+from deepfp_jax.scenarios.draws import complex_normal, generator
 from tests import literal
 from tests.support import SHARED, assert_within_budgets, channels, needs_shared, normal, slow_except
 
@@ -127,7 +128,10 @@ def test_files_from_the_field(name, layout, reading, options, least):
 
 @pytest.mark.slow
 def test_users_with_like_channels_are_served_on_different_modes_under_joint_transmission():
-    problem = crowded.macro_and_picos(8)
+    rng = generator(0, "test", 24)  # A station's users differ only in their path loss.
+    gains_db = rng.normal([36, 21, 21, 21], [9, 12, 12, 12], (8, 24, 4))
+    channels = 10 ** (gains_db[..., None, None] / 20) * complex_normal(rng, (8, 1, 4, 2, 4))
+    problem = dfp.Problem(channels[:, None], [20, 1, 1, 1], 1.0, served_by=True)
     found = dfp.solve(problem, streams=1, precision="double")
     assert (found.wsr > shares.strongest(shares.plain(problem), streams=1).scores).all()
     assert ((found.rates > 0).sum((1, 2)) > 6).all()  # The strongest modes span four dimensions.

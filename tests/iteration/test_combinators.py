@@ -81,7 +81,7 @@ def test_a_chain_takes_each_part_in_turn_and_keep_best_goes_on_from_the_best(tas
 def test_equal_arguments_give_equal_solvers_and_others_do_not():
     def made(method=wmmse.METHOD, iterations=3, starts=1):
         recipe = methods.Recipe(method, iterations, "matched", starts)
-        return methods.started(recipe, methods.from_all_starts(recipe))
+        return methods.started(recipe, methods.from_all_starts(recipe, methods.run(recipe)))
 
     assert len({made(), made(), made(fastfp.METHOD), made(iterations=4), made(starts=2)}) == 4
 

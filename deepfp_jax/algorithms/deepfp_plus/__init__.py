@@ -20,8 +20,8 @@ default, as `joint.py` describes.
 With fewer than two antennas per stream, the layers also run from the streams that `core.selection`
 and greedy zero forcing choose, and the best run counts. A stream that is not served is zero.
 
-Where rates have targets, `duality` takes over. It solves the convex problems by itself, and
-elsewhere goes on from the layers' answer.
+`default/strategy.py` decides how many layers a problem gets. `duality` solves the convex problems
+by itself, and goes on from the layers' answer where floors are missed or much gain remains.
 
 >>> import numpy as np, deepfp_jax as dfp
 >>> problem = dfp.Problem(np.diag([2.0, 1.0]).reshape(1, 1, 1, 2, 2), power=1.0, noise=1.0)

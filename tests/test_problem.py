@@ -20,7 +20,7 @@ def with_nan():
         ({"channels": "h.npy"}, "numbers"),
         ({"channels": np.broadcast_to(1.0, (100, 100, 100, 4, 256))}, "size limit"),
         ({"power": -1.0}, "linear units"),
-        ({"power": np.inf}, "finite"),
+        ({"noise": np.inf}, "finite"),
         ({"power": np.ones(3)}, "does not fit"),
         ({"noise": 0.0}, "above zero"),
         ({"noise": 1j}, "real"),

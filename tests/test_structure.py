@@ -16,8 +16,8 @@ ORDERS = {
         evaluation matlab sionna torch cli __init__ __main__""",
     "deepfp_jax.objectives": """logs feedback base weight_updates sum_rate min_power
         proportional_fair max_min __init__""",
-    "deepfp_jax.iteration": """__init__ instance loops stepping solver driver starting combinators
-        precision methods""",
+    "deepfp_jax.iteration": """__init__ instance loops stepping solver driver adaptive starting
+        combinators precision methods""",
     "deepfp_jax.solving": """__init__ runtime plan checking planning padding arranging scaling
         running scaling_back pipeline api""",
     "deepfp_jax.solving.runtime": "__init__ programs memory compiling placing chunks unchunked",

@@ -85,7 +85,8 @@ def test_plus_gives_the_rates_of_its_numpy_yardstick():
     h = 3 * channels(batch=(3,), cells=3, users=3, rx=3, tx=12).astype(np.complex64)
     params = models.shipped_model("deepfp-plus", 3).params
     wanted = numpy_plus.deepfp_plus(numpy_methods.Batch(h), params)
-    np.testing.assert_allclose(dfp.solve(dfp.Problem(h, 1.0, 1.0)).wsr, wanted, rtol=1e-4)
+    found = dfp.solve(dfp.Problem(h, 1.0, 1.0), iterations=8)
+    np.testing.assert_allclose(found.wsr, wanted, rtol=1e-4)
 
 
 @pytest.mark.slow

@@ -60,7 +60,7 @@ def test_random_start_follows_the_key_and_fills_the_budget():
 def test_jit_and_vmap_agree_with_a_plain_call():
     h = channels(batch=(3,), rx=1).astype(np.complex64) * np.float32(3e-7)
     problem = dfp.Problem(h, 100.0, 1e-12)
-    plain = dfp.solve(problem)
+    plain = dfp.solve(problem, iterations=8)
     with compilations() as compiled:
         jitted = jax.jit(dfp.solve)(problem)
     assert compiled  # So the counter that other tests rely on does count.

@@ -104,6 +104,13 @@ def test_starts_find_interference_alignment(method):
     assert found.mean() > 0.97 * crowded.aligned_rates(h[:, :, 0]).mean()
 
 
+@pytest.mark.slow
+def test_starts_align_four_streams_on_three_links_of_three_antennas():
+    h = crowded.rayleigh((3, 1, 3, 3), 16, 40, 0)
+    found = dfp.solve(dfp.Problem(h, 1.0, 1.0), starts=8).wsr
+    assert (found > 0.95 * crowded.least_leakage_rates(h[:, :, 0])).all()
+
+
 @needs_shared
 @pytest.mark.slow
 @pytest.mark.parametrize(
@@ -156,6 +163,23 @@ def test_no_station_sends_more_than_max_streams(method):
     assert ((powers(found) > 0).sum((-2, -1)) <= caps).all()
     assert ((found.wsr > 3) == caps.any(-1)).all()
     assert (found.status == dfp.Status.OK).all()
+
+
+@pytest.mark.slow
+def test_rounding_never_brings_back_a_stream_over_the_cap():
+    problem = dfp.Problem(channels(batch=(16,), cells=1, users=6, tx=16), 1000.0, 1.0)
+    options = {"objective": "max-min", "init": "rzf", "precision": "double", "iterations": 250}
+    found = dfp.solve(problem, "wmmse", max_streams=7, **options)
+    assert ((powers(found) > 0).sum((1, 2, 3)) <= 7).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cap", [2, 4, 7])
+def test_max_streams_with_antennas_to_spare_is_never_below_greedy_zero_forcing(cap):
+    snrs = 10 ** np.linspace(-1, 5, 48)[:, None]
+    problem = dfp.Problem(channels(batch=(48,), cells=1, users=10, rx=1, tx=24), snrs, 1.0)
+    ours, greedy = (dfp.solve(problem, x, max_streams=cap) for x in ("deepfp-plus", "zf-greedy"))
+    assert (ours.wsr >= (1 - 1e-4) * greedy.wsr).all()
 
 
 @pytest.mark.slow

@@ -148,6 +148,26 @@ def test_every_transformation_gives_the_same_slope(options):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("snr_db", "wrap"), [(40, None), (60, None), (40, jax.jit)])
+def test_the_fair_gradient_holds_at_high_snr(snr_db, wrap):
+    h = channels(batch=(8,), cells=1, users=4, rx=1).astype(np.complex64)
+
+    def slopes(**options):
+        def value(h):
+            problem = dfp.Problem(h, 10 ** (snr_db / 10), 1.0)
+            return dfp.optimum(problem, objective="proportional-fair", **options).sum()
+
+        return jax.grad(value)
+
+    found = (wrap(slopes()) if wrap else slopes())(h)
+    exact = slopes(method="duality", iterations=300, precision="double")(h)
+    errors, lengths = (
+        np.linalg.norm(np.reshape(x, (8, -1)), axis=1) for x in (found - exact, exact)
+    )
+    assert np.median(errors / lengths) < 0.02
+
+
+@pytest.mark.slow
 def test_a_very_high_snr_moves_to_double():
     """Two users on four antennas then gain 2 bit/s/Hz for each doubling of the power."""
     problem = lambda power: dfp.Problem(BASE["channels"][0, :1, :, :1], power, 1e-10)  # noqa: E731

@@ -79,6 +79,25 @@ def test_targets_out_of_reach_are_proved_so_and_approached_in_proportion():
     assert "min-power" in dfp.Status.MIN_RATE_UNMET.advice
 
 
+@pytest.mark.parametrize("power", [np.inf, 1e30])
+def test_the_least_power_needs_no_budget(power):
+    problem = dfp.Problem(parallel().channels, power, 1.0)
+    found = least_power(problem, 3.0)
+    assert found.status == OK
+    assert spent(found) == pytest.approx((7 / GAINS).sum(), rel=1e-3)
+
+
+def test_other_objectives_refuse_an_infinite_budget():
+    with pytest.raises(dfp.InputError, match=r"power holds inf.*finite"):
+        dfp.solve(dfp.Problem(parallel().channels, np.inf, 1.0))
+
+
+def test_the_least_power_of_thousands_of_users_is_refused():
+    problem = dfp.Problem(np.ones((1, 4000, 1, 1, 2), np.complex64), 1.0, 1.0)
+    with pytest.raises(dfp.InputError, match=r"ties all 4000 streams together.*at most 2048"):
+        least_power(problem, 1.0)
+
+
 def test_a_draw_with_no_target_in_a_batch_sends_nothing():
     found = least_power(parallel(), np.array([0.0, 0.5])[:, None, None])
     assert found.status.tolist() == [OK, OK]
@@ -199,8 +218,9 @@ def test_wmmse_gives_one_user_equal_gain_under_antenna_limits(objective):
 
 
 def test_the_default_hands_over_to_duality_where_rates_have_targets():
-    def route(users=2, rx=1, floor=None, **options):
-        problem = dfp.Problem(channels(users=users, rx=rx), 1.0, 1.0).with_goal(min_rate=floor)
+    def route(users=2, rx=1, tx=4, floor=None, **options):
+        h = channels(users=users, rx=rx, tx=tx)
+        problem = dfp.Problem(h, 1.0, 1.0).with_goal(min_rate=floor)
         plan = planning.make_plan(problem, "deepfp-plus", **options).plan
         has_duality = registry.TABLE["duality"] in plan.modules
         return "layers " * bool(plan.recipe.architecture) + "duality" * has_duality
@@ -208,7 +228,8 @@ def test_the_default_hands_over_to_duality_where_rates_have_targets():
     assert route(objective="max-min") == route(objective="min-power", floor=1) == "duality"
     assert route(objective="max-min", iterations=4) == route(floor=1) == "layers duality"
     assert route(rx=2, objective="min-power", floor=1) == "layers duality"
-    assert route() == route(rx=2, objective="max-min") == route(users=65, floor=1) == "layers "
+    assert route() == route(rx=2, objective="max-min") == route(users=500, floor=1) == "layers "
+    assert route(tx=1024, floor=1) == "layers duality"  # Few users make a small problem.
 
 
 @pytest.mark.parametrize(
@@ -234,6 +255,13 @@ def test_the_command_takes_sinrs_and_shows_and_stores_the_power(tmp_path, cli, r
     assert result["total_power"] == pytest.approx((sinr / GAINS).sum(), rel=1e-3)
     np.testing.assert_allclose(result["min_rate"], np.log2(1 + sinr))
     assert (result["objective"], result["format_version"]) == ("min-power", 4)
+    unlimited = ("solve", file, "--layout", "user tx", "--noise", 1)
+    for power in ((), ("--power", "inf")):
+        flags = ("--objective", "min-power", "--min-sinr-db", 10, "--out", tmp_path / "free.npz")
+        assert "OK for 1 of 1" in cli(*unlimited, *power, *flags).out
+        used = np.load(tmp_path / "free.npz")["total_power"]
+        assert used == pytest.approx((10 / GAINS).sum(), rel=1e-3)
+    assert "--power" in refusal(*unlimited)
     assert "INFEASIBLE for 1" in cli(*least, "--min-sinr-db", 10).out
     assert "--min-rate or --min-sinr-db" in refusal(*least)
     assert "keep one" in refusal(*least, "--min-sinr-db", 0, "--min-rate", 1)

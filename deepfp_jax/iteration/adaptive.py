@@ -20,7 +20,7 @@ from deepfp_jax.objectives.base import score
 from deepfp_jax.objectives.logs import or_one
 
 # From validation draws of `benchmarks.kinds`, where a wide range around them did as well.
-_MEMORY = 0.5  # of the earlier change, since a step may change nothing by chance
+_MEMORY = 0.35  # of the earlier change, since a step may change nothing by chance
 _QUICK_STEPS = 4  # A run that takes more converges slowly, so later steps count twice.
 _SHARE_OF_WEIGHT_GAP = 0.1  # An error in the weights costs far less than its size.
 _WELL_SHORT = 0.03
@@ -30,7 +30,7 @@ class Progress(NamedTuple):
     """Values are the objective's."""
 
     value: Array
-    change: Array  # by the last steps, up or down
+    change: Array  # by the last steps
     best: Array  # of the start and the iterates
     halfway: Array  # that of the answer, after half of the most steps
     remaining: Array  # an estimate, as a share of `best`
@@ -83,12 +83,14 @@ def _watched(task: Task, state: State, last: Progress, most: int) -> Progress:
     """The gain that remains is about the last change times the steps so far.
 
     Steps that stay below their best have not settled either, and nor have the weights of a goal.
+    With fixed weights, a move below the best is only a trial, such as of a weak user's power.
     """
     value, steps = _value(task, state), state.iterations
-    change, best = abs(value - last.value), jnp.maximum(value, last.best)
+    move, best = abs(value - last.value), jnp.maximum(value, last.best)
+    change = best - last.best if state.controller is None else move
     recent = jnp.maximum(change, _MEMORY * last.change)
     horizon = jnp.maximum(steps, 2 * steps - _QUICK_STEPS).astype(value.dtype)
-    remaining = (horizon * recent + best - value) / or_one(best)
+    remaining = (jnp.maximum(horizon * recent, move) + best - value) / or_one(best)
     change = jnp.where(steps > 2, recent, change)  # The first step's leap is soon forgotten.
     if state.controller is not None:
         remaining = jnp.maximum(remaining, _SHARE_OF_WEIGHT_GAP * state.controller.gap)

@@ -70,7 +70,8 @@ def test_wmmse_ascends_to_a_point_that_no_station_can_improve():
 @pytest.mark.parametrize("method", [*ITERATIVE, "mrt", "rzf-local"])
 def test_one_user_gets_every_station_matched_at_full_power(method):
     h = normal(2, 1, 5, 1, 3) * np.array([1, 0.3, 0.1, 2, 0.03])[:, None, None]
-    solution = dfp.solve(dfp.Problem.from_users(h, POWER, 1.0, served_by=True), method)
+    problem = dfp.Problem.from_users(h, POWER, 1.0, served_by=True)
+    solution = dfp.solve(problem, method, iterations=16 if method == "deepfp-plus" else None)
     amplitude = np.linalg.norm(h[0], axis=(1, 2)) @ np.sqrt(POWER)
     assert solution.wsr == pytest.approx(np.log2(1 + amplitude**2), rel=1e-4)
     np.testing.assert_allclose(station_power(solution.beamformers), POWER, rtol=1e-2)

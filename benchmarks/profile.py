@@ -26,14 +26,14 @@ def shares(rounds: int) -> dict[str, Any]:
 
 
 def _shares(problem: dfp.Problem, method: str, calls: int) -> dict[str, float]:
-    dfp.solve(problem, method)
+    dfp.solve(problem, method, iterations=8)
     options = jax.profiler.ProfileOptions()
     options.python_tracer_level = 0
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder, profiler_options=options):
             begin = time.thread_time_ns()
             for _ in range(calls):
-                dfp.solve(problem, method)
+                dfp.solve(problem, method, iterations=8)
             host = time.thread_time_ns() - begin
         data = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
     durations: dict[str, list[float]] = collections.defaultdict(list)

@@ -24,7 +24,7 @@ from deepfp_jax.training import step
 from deepfp_jax.training.batches import Feed
 from deepfp_jax.training.config import TrainConfig, resolve, schedule_of
 
-# Of their matrix products and factorisations on the `paper` problem.
+# Of their matrix products and factorisations on the `paper` problem, in 8 layers.
 FLOP = {"deepfp": 178e6, "deepfp-plus": 218e6}
 _SIDE = 1024
 _SUBBANDS = (4, 16, 64)
@@ -43,7 +43,7 @@ def _against_matmul(problem: dfp.Problem, rounds: int) -> dict[str, Any]:
         with threadpoolctl.threadpool_limits(jax.local_device_count()):
             np.matmul(matrix, matrix)
 
-    solvers = {name: partial(dfp.solve, problem, name) for name in ("deepfp", "deepfp-plus")}
+    solvers = {name: partial(dfp.solve, problem, name, iterations=8) for name in FLOP}
     times = race({"matmul": partial(product, on_device, on_device), **solvers}, rounds)
     # Apart from the race, because OpenBLAS threads spin on after their work is done.
     numpy_seconds = race({"matmul": numpy_product}, 3)["matmul"]
@@ -87,10 +87,11 @@ def against_numpy(rounds: int) -> dict[str, Any]:
             return version(batch, batch.flatten(start / problem.power**0.5).astype(np.complex64))
 
         for name, version in versions.items():
+            options: dict[str, Any] = (
+                {"iterations": 8} if name == "deepfp-plus" else {"init": start}
+            )
             pair: dict[str, Callable] = {
-                "jax": partial(
-                    dfp.solve, problem, name, init=None if name == "deepfp-plus" else start
-                ),
+                "jax": partial(dfp.solve, problem, name, **options),
                 "numpy": partial(in_numpy, version),
             }
             times = race(pair, rounds if name.startswith("deepfp") else max(rounds // 2, 1))
@@ -160,7 +161,7 @@ def training(rounds: int) -> dict[str, Any]:
 
 
 def growth(rounds: int) -> dict[str, Any]:
-    """Milliseconds for one problem. DeepFP has untrained weights of each size."""
+    """Milliseconds for one problem and 8 layers. DeepFP has untrained weights of each size."""
     report: dict[str, Any] = {}
     for axis, values in GROWTH.items():
         contenders: dict[str, Callable] = {}
@@ -168,7 +169,7 @@ def growth(rounds: int) -> dict[str, Any]:
             problem = paper_problems(1, **{axis: value})
             shape = Architecture("deepfp", 8, 64, "scaled", 6, problem.sizes.tx, 2)
             model = models.Model(shape, jax.device_get(models.initial_params(shape, 0)))
-            solve = partial(dfp.solve, problem, precision="single")
+            solve = partial(dfp.solve, problem, iterations=8, precision="single")
             contenders[f"deepfp {value}"] = partial(solve, "deepfp", model=model)
             contenders[f"deepfp-plus {value}"] = solve
         times = race(contenders, rounds)

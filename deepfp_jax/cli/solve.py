@@ -73,8 +73,9 @@ class Command:
             solved = results.solve_file(file, method, self.seed, options, advance, self.receivers)
         rates = solved["rates"].reshape(file.has_channel.shape)[file.has_channel]
         notes = [user_rates.describe(rates, solved["rates"].size)]
-        if (count := solved[results.RAN_DUALITY].sum()) and method != "duality":
-            notes.append(f"duality ran on {count} of {solved['wsr'].size} problems")
+        for name in results.FINISHERS:
+            if (count := solved[name].sum()) and method != name:
+                notes.append(f"{name} ran on {count} of {solved['wsr'].size} problems")
         streams = solved["beamformers"].shape[-1]
         most = min(file.layout.size("rx"), file.layout.size("tx"))
         if "streams" not in options and streams < most:

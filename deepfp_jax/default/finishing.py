@@ -81,9 +81,28 @@ def go_on(recipe: Recipe, runs: int, plain: Recipe) -> Solver:
         found, _ = adaptive.run(stage, driver.USUAL_TOL, task, beams, gap)
         return found._replace(broken=jnp.bool_(False))
 
+    return _beating_its_start(combinators.best_of((run, starts)))
+
+
+@by_value
+def go_on_plainly(plain: Recipe, tol: float) -> Solver:
+    """The best of the beams that it is given, and of plain steps from them and from a new start."""
+    (stage,) = methods.loop(plain).stages
+
+    def starts(task: Task, beams: Beams) -> Starts:
+        cold = starting.named(plain.start, task, beams.shape[2])
+        return starting.listed(_all_on(task, beams, cold), cold)
+
+    def run(task: Task, beams: Beams) -> Outcome:
+        return adaptive.run(stage, tol, task, beams)[0]._replace(broken=jnp.bool_(False))
+
+    return _beating_its_start(combinators.best_of((run, starts)))
+
+
+def _beating_its_start(solver: Solver) -> Solver:
     def solve(task: Task, beams: Beams) -> Outcome:
         rival = stepping.first_state(task.network, task.goal, beams).kept
-        return combinators.best_of((run, starts))(task._replace(rival=rival), beams)
+        return solver(task._replace(rival=rival), beams)
 
     return solve
 

@@ -6,7 +6,6 @@ from deepfp_jax.core.updates import Beams
 from deepfp_jax.iteration import adaptive, methods
 from deepfp_jax.iteration.methods import Recipe
 from deepfp_jax.iteration.solver import Outcome, Solver, Task, by_value
-from deepfp_jax.objectives.base import score
 
 
 class Tolerances(NamedTuple):
@@ -20,19 +19,17 @@ class Tolerances(NamedTuple):
 FOR_VALUE = Tolerances(0.004, 0.015)
 # Near an optimum, the error of a gradient is about the root of the error of the value.
 FOR_GRADIENT = Tolerances(1e-4, 1e-4, must_converge=True)
+# Where only WMMSE is cheap enough to go on, it gains much only if the layers swing by percents.
+UNSETTLED = 0.3
 
 
 @by_value
-def while_gaining(
-    recipe: Recipe, tolerances: Tolerances, is_finisher_cheap: bool, least: int
-) -> Solver:
-    """From `least` to the recipe's layers. A missed floor needs the finisher at any cost."""
+def while_gaining(recipe: Recipe, stop: float, hand_over: float, least: int) -> Solver:
+    """From `least` to the recipe's layers."""
     (stage,) = methods.loop(recipe).stages
 
     def solve(task: Task, beams: Beams) -> Outcome:
-        found, remaining = adaptive.run(stage, tolerances.stop, task, beams, least=least)
-        misses = score(task.goal, found.kept.rates).attained < 1
-        much_remains = (remaining > tolerances.hand_over) | found.is_short
-        return found._replace(hands_over=misses | (is_finisher_cheap & much_remains))
+        found, remaining = adaptive.run(stage, stop, task, beams, least=least)
+        return found._replace(hands_over=(remaining > hand_over) | found.is_short)
 
     return solve

@@ -1,5 +1,7 @@
 """The default's whole strategy. Any `Method` gets its parts with `selects` and `for_targets`."""
 
+from typing import NamedTuple, cast
+
 from deepfp_jax.algorithms.base import Method
 from deepfp_jax.algorithms.registry import PLAIN_STARTS
 from deepfp_jax.default import effort, finishing, selecting, stopping
@@ -14,6 +16,15 @@ from deepfp_jax.problem import Problem
 _RUNS_FOR_FLOORS = 2  # From beams that miss tight floors by far, Newton's method can cycle.
 
 
+class Pass(NamedTuple):
+    """It goes on from the answers of the problems that are handed over to it."""
+
+    name: str
+    recipe: Recipe
+    solver: Solver
+    links: int | None
+
+
 def adaptive(
     recipe: Recipe,
     finisher: Recipe,
@@ -22,21 +33,27 @@ def adaptive(
     streams: int,
     links: int | None,
     tolerances: stopping.Tolerances,
-) -> tuple[Solver, Solver | None]:
-    """Layers while they gain, and a solver for the problems that they hand over."""
+) -> tuple[Solver, list[Pass]]:
+    """Layers while they gain, and the passes for problems with much gain left or a missed floor."""
     layers, runs, steps = effort.allowed(problem, streams, links, recipe.iterations)
+    limits = tolerances.stop, tolerances.hand_over if runs else stopping.UNSETTLED
     run, from_rest = (
-        stopping.while_gaining(recipe._replace(iterations=layers), tolerances, runs > 0, least)
+        stopping.while_gaining(recipe._replace(iterations=layers), *limits, least)
         for least in (0, recipe.iterations)  # From a settled start, the first layers gain least.
     )
     first = _searched(recipe, run, from_rest, problem, objective, streams)
-    first = methods.started(recipe, pruned(first))
-    if not runs and (problem.min_rate is None or not effort.affords_targets(problem, streams)):
-        return first, None
-    plain = Recipe(recipe.method, effort.PLAIN_STEPS, finisher.start)
-    second = finishing.go_on(finisher._replace(iterations=steps), runs or _RUNS_FOR_FLOORS, plain)
-    second = to_convergence(second) if tolerances.must_converge else second
-    return first, on_dense_network(starting_from("given", pruned(second)))
+    plain, passes = Recipe(recipe.method, effort.PLAIN_STEPS, finisher.start), []
+    if not runs:
+        cheap = plain._replace(start=recipe.method.start)
+        solver = pruned(finishing.go_on_plainly(cheap, tolerances.stop))
+        passes.append(Pass("wmmse", cheap, starting_from("given", solver), links))
+    if runs or (problem.min_rate is not None and effort.affords_targets(problem, streams)):
+        exact = finisher._replace(iterations=steps)
+        solver = finishing.go_on(exact, runs or _RUNS_FOR_FLOORS, plain)
+        solver = to_convergence(solver) if tolerances.must_converge else solver
+        solver = on_dense_network(starting_from("given", pruned(solver)))
+        passes.append(Pass(cast(str, recipe.method.for_targets), exact, solver, None))
+    return methods.started(recipe, pruned(first)), passes
 
 
 def fixed(

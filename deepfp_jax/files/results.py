@@ -19,7 +19,7 @@ from deepfp_jax.solving.planning import choose_streams
 from deepfp_jax.system import processes, storage
 
 SUFFIXES = (".npz", ".mat")
-RAN_DUALITY = "ran_duality"  # It is for the summary, and is not stored.
+FINISHERS = ("wmmse", "duality")  # Where each ran is for the summary, and is not stored.
 
 
 def solve_file(
@@ -40,7 +40,7 @@ def solve_file(
         flat, arguments = numbers.ravel(), options | file.goal_fields(numbers)
         with own_share(int(flat[0]) - begin):
             solution = solve(problem, method, key=seed + (begin << 32), **arguments)
-        found = solution._asdict() | {RAN_DUALITY: _ran("duality", solution)}
+        found = solution._asdict() | {name: _ran(name, solution) for name in FINISHERS}
         if with_receivers:
             found |= receivers.per_problem(problem, solution.beamformers, layout)
         by_user = ("rates", *receivers.NAMES) if with_receivers else ("rates",)
@@ -84,7 +84,7 @@ def solve_file(
 
 
 def _ran(method: str, solution: Solution) -> np.ndarray:
-    return np.char.endswith(np.asarray(solution.methods, str), method)
+    return np.vectorize(lambda names: method in names.split(", "), [bool])(solution.methods)
 
 
 def largest_array_bytes(
@@ -103,7 +103,7 @@ def write(
     path: Path, results: dict[str, Any], file: ChannelFile, method: str, options: dict[str, Any]
 ) -> None:
     """Cells and slots count from 1 in a `.mat` file and from 0 in a `.npz`."""
-    results = {name: x for name, x in results.items() if name != RAN_DUALITY}
+    results = {name: x for name, x in results.items() if name not in FINISHERS}
     first = int(path.suffix.lower() == ".mat")
     settings = {
         "method": registry.canonical(method),

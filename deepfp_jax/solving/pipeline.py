@@ -5,6 +5,7 @@ transformation they are traced as one program.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -74,8 +75,8 @@ def solve(call: Call, first: int | None = None, has_derivative: bool = True) -> 
     if not plan.modules[1].startswith("deepfp_jax."):  # The method is the user's.
         mistakes.warn_of_overspending(np.asarray(found.solution.beamformers))
     solution = scaling_back.solution(batch, found)
-    ran = np.array([plan.names[0], ", ".join(plan.names)], object)
-    solution.methods = ran[np.asarray(found.hands_over, np.intp)].reshape(batch.shape)
+    ran = np.array(list(itertools.accumulate(plan.names, "{}, {}".format)), object)
+    solution.methods = ran[np.asarray(found.hands_over)].reshape(batch.shape)
     return solution
 
 

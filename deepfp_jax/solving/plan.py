@@ -33,7 +33,7 @@ class Plan(NamedTuple):
 
 class Answer(NamedTuple):
     try_double: Values
-    hands_over: Values
+    hands_over: Values  # how many times
     solution: Solution  # at power = noise = 1
 
 
@@ -71,14 +71,15 @@ class Solve:
             beams = clusters.by_station(network.clusters, beams)
         rest = (found.iterations, found.converged, status, found.trace)
         solution = Solution(linalg.adjoint(beams), rates, wsr, *rest)
-        is_trouble, can_hand_over = broken | found.needs_double, len(plan.names) > 1
-        hands_over = found.hands_over & can_hand_over & ~(is_trouble & plan.adapts)
-        return Answer(is_trouble | found.unfinished, hands_over, solution)
+        is_trouble, hands_over = broken | found.needs_double, found.hands_over
+        if plan.adapts:
+            hands_over = (hands_over | missed) & ~is_trouble & (plan.further is not None)
+        return Answer(is_trouble | found.unfinished, jnp.int32(hands_over), solution)
 
 
 @dataclasses.dataclass(frozen=True)
 class SolveAndGoOn(Solve):
-    """A plan and its further one in one program, for JAX transformations."""
+    """A plan and its further ones in one program, for JAX transformations."""
 
     def __call__(self, shared: Shared, instance: Instance) -> Answer:
         first = Solve(self.plan)(shared, instance)
@@ -87,9 +88,9 @@ class SolveAndGoOn(Solve):
 
         def go_on() -> Answer:
             given = instance._replace(start=linalg.adjoint(jnp.asarray(first.solution.beamformers)))
-            new = Solve(further)(shared, given).solution
+            new = SolveAndGoOn(further)(shared, given).solution
             new = new._replace(iterations=first.solution.iterations + new.iterations)
             return stepping.either(hands_over, first._replace(solution=new), first)
 
-        hands_over = jnp.asarray(first.hands_over)
+        hands_over = jnp.asarray(first.hands_over) > 0
         return lax.cond(anywhere(hands_over), go_on, lambda: first)

@@ -147,20 +147,19 @@ def make_plan(
         closed_form.check(problem.solved_sizes, streams)
         method = _beginning_with(method, closed_form)
     recipe = Recipe(method, iterations, start or method.start, int(starts), architecture)
-    further = None
+    passes: list[strategy.Pass] = []
     if tolerances and (finisher := method.for_targets):
         second = _finisher(finisher, problem, goal, streams)
-        solver, further = strategy.adaptive(
+        solver, passes = strategy.adaptive(
             recipe, second, problem, goal, streams, links, tolerances
         )
-        finisher = finisher if further else None
     elif iterations and (method.selects or finisher):
         last = _finisher(finisher, problem, goal, streams) if finisher else None
         solver = strategy.fixed(recipe, last, problem, goal, streams)
     else:
         solver = methods.started(recipe, methods.from_all_starts(recipe, methods.run(recipe)))
     must_converge = iterations and method.certificate and is_convex(problem, goal)
-    names = (name, finisher) if finisher else (name,)
+    names = (name, *([x.name for x in passes] or filter(None, [finisher])))
     plan = Plan(
         solver=combinators.to_convergence(solver) if must_converge else solver,
         recipe=recipe,
@@ -172,9 +171,10 @@ def make_plan(
         names=names,
         adapts=bool(tolerances),
     )
-    if further:
-        plan = plan._replace(further=plan._replace(solver=further, recipe=second, links=None))
-    return Planned(plan, params, given)
+    further = None
+    for _, recipe, solver, links in reversed(passes):
+        further = plan._replace(solver=solver, recipe=recipe, links=links, further=further)
+    return Planned(plan._replace(further=further), params, given)
 
 
 def links_to_keep(problem: Problem, links: int | None) -> int | None:

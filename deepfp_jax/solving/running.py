@@ -37,8 +37,8 @@ def solved(
     plan: Plan, shared: Shared, batch: Batch, precision: str | None, trace: bool, local: bool
 ) -> Answer:
     """The answers along one flat axis."""
-    flags = np.zeros((2, batch.count), bool)
-    out = Answer(flags[0], flags[1], _allocate(plan, batch, precision == "double", trace))
+    flags = np.zeros(batch.count, bool), np.zeros(batch.count, np.int32)
+    out = Answer(*flags, _allocate(plan, batch, precision == "double", trace))
     targets, most = jax.tree.leaves(out), plan.recipe.method.single_max_gain
 
     def run(indices: Iterable[int], double: bool) -> None:
@@ -56,20 +56,26 @@ def solved(
     run(singles() if precision is None else range(batch.count), double=precision == "double")
     if precision is None and out.try_double.any():
         run(np.flatnonzero(out.try_double), double=True)
-    if plan.further and out.hands_over.any():
-        _go_on(plan.further, batch, out, precision != "single", local)
+    indices = np.flatnonzero(out.hands_over)
+    while plan.further and indices.size:
+        plan = plan.further
+        indices = _go_on(plan, batch, out, indices, precision != "single", local)
     _warn_of_trouble(np.asarray(out.solution.status))
     return out
 
 
-def _go_on(plan: Plan, batch: Batch, out: Answer, double: bool, local: bool) -> None:
-    """Runs on the problems that were handed over alone, so the others do not even compile it."""
-    indices, found = np.flatnonzero(out.hands_over), out.solution
+def _go_on(
+    plan: Plan, batch: Batch, out: Answer, indices: np.ndarray, double: bool, local: bool
+) -> np.ndarray:
+    """Runs on these problems alone, so others do not even compile it. It may hand some on."""
+    found, again = out.solution, np.zeros(batch.count, np.int32)
     layers, squares = np.array(found.iterations), plan.recipe.method.stream_squares
-    targets = jax.tree.leaves(out._replace(hands_over=np.empty(batch.count, bool)))
+    targets = jax.tree.leaves(out._replace(hands_over=again))
     going_on = batch.starting_at(np.asarray(found.beamformers))
     _run(Solve(plan), Shared(), going_on, double, plan.streams, indices, targets, squares, local)
     np.asarray(found.iterations)[indices] += layers[indices]
+    np.asarray(out.hands_over)[:] += again
+    return np.flatnonzero(again)
 
 
 def applied(function: OfOne, batch: Batch, streams: int, double: bool) -> list[np.ndarray]:

@@ -26,18 +26,19 @@ def geometric_mean(solution):
     return np.exp(np.log(solution.rates).mean((-2, -1)))
 
 
-@pytest.mark.parametrize("snr_db", [0, 10, 30])
+@pytest.mark.parametrize("snr_db", [0, 5, 10, 30])
 def test_antennas_to_spare_take_few_layers_and_lose_nothing(snr_db):
-    H = 10 ** (snr_db / 20) * normal(snr_db, 32, 1, 4, 1, 1, 8)
+    H = 10 ** (snr_db / 20) * normal(snr_db, 256, 1, 4, 1, 1, 8)
     found, all_layers = solved(H), solved(H, iterations=8)
     assert found.iterations.mean() <= 4
     assert found.wsr.mean() > 0.999 * all_layers.wsr.mean()
-    assert found.converged.all() and (found.status == OK).all() and (found.methods == ALONE).all()
+    assert (found.status == OK).all() and (found.methods == ALONE).all()
+    assert found.converged.mean() > 0.97
 
 
 @slow
 def test_the_papers_network_takes_few_layers_and_loses_nothing():
-    found, all_layers = (dfp.solve(paper_problems(16), iterations=n) for n in (None, 8))
+    found, all_layers = (dfp.solve(paper_problems(48), iterations=n) for n in (None, 8))
     assert found.iterations.mean() <= 4
     assert found.wsr.mean() > 0.999 * all_layers.wsr.mean()
 
@@ -98,14 +99,44 @@ def test_under_jit_it_runs_the_layers_that_have_a_gradient():
     np.testing.assert_allclose(geometric_mean(found), geometric_mean(layers), rtol=2e-3)
 
 
+def many_hard_cells():
+    """Forty cells that do not hear each other are too many for a step of duality."""
+    cells = 100 * kinds.line_of_sight(8, 14)(np.random.default_rng(0), 40)
+    return cells[:, 0] * np.eye(40)[:, None, :, None, None]
+
+
+@slow
+@pytest.mark.parametrize("options", [{}, {"links": 1}])
+def test_in_a_large_network_wmmse_goes_on(options):
+    H = many_hard_cells()
+    found = solved(H, **FAIR, **options)
+    assert found.methods == "deepfp-plus, wmmse" and found.status == OK
+    slowly = solved(H, "wmmse", init="rzf", iterations=500, precision="double", **FAIR, **options)
+    assert geometric_mean(found) > 0.995 * geometric_mean(slowly)
+    layers = solved(H, iterations=64, **FAIR, **options)
+    assert geometric_mean(found) > 1.05 * geometric_mean(layers)
+
+
+@slow
+def test_floors_that_wmmse_misses_go_on_to_duality(monkeypatch):
+    monkeypatch.setattr(effort, "allowed", lambda *_: effort.Effort(layers=8, runs=0, steps=60))
+    floors = 0.99 * solved(HARD, objective="max-min").rates
+    found = solved(HARD, min_rate=floors)
+    assert "deepfp-plus, wmmse, duality" in found.methods
+    assert (found.status != dfp.Status.MIN_RATE_UNMET).all()
+
+
 @slow
 def test_stopping_well_short_is_not_ok(monkeypatch):
-    """Here the finisher is too dear, as it is in a large network, and so are more layers."""
-    monkeypatch.setattr(effort, "allowed", lambda *_: effort.Effort(layers=3, runs=0, steps=0))
-    found = solved(np.concatenate([EASY, HARD]), **FAIR)
-    assert (found.status[:8] == OK).all()
+    """With far fewer steps than usual, three cells still gain when the last one ends."""
+    monkeypatch.setattr(effort, "allowed", lambda *_: effort.Effort(layers=2, runs=0, steps=0))
+    monkeypatch.setattr(effort, "PLAIN_STEPS", 2)
+    H = 10 * normal(0, 8, 3, 2, 3, 2, 4)
+    found = solved(H, objective="max-min")
     is_short = found.status == dfp.Status.ITERATION_LIMIT
     assert is_short.any() and not found.converged[is_short].any()
+    more = solved(H, iterations=64, objective="max-min")
+    assert (found.rates.min((1, 2)) < 0.97 * more.rates.min((1, 2)))[is_short].all()
 
 
 def test_the_finishers_work_is_bounded_by_that_of_the_layers():

@@ -21,7 +21,8 @@ With fewer than two antennas per stream, the layers also run from the streams th
 and greedy zero forcing choose, and the best run counts. A stream that is not served is zero.
 
 `default/strategy.py` decides how many layers a problem gets. `duality` solves the convex problems
-by itself, and goes on from the layers' answer where floors are missed or much gain remains.
+by itself, and goes on from the layers' answer where floors are missed or much gain remains. In a
+network too large for that, WMMSE steps do.
 
 >>> import numpy as np, deepfp_jax as dfp
 >>> problem = dfp.Problem(np.diag([2.0, 1.0]).reshape(1, 1, 1, 2, 2), power=1.0, noise=1.0)

@@ -122,7 +122,7 @@ def test_plus_ignores_the_order_of_users_and_cells_and_the_antenna_basis():
 @pytest.mark.slow
 def test_plus_is_never_below_rzf_keeps_its_best_layer_and_ends_in_wmmse_steps():
     _, problem = hard_cases()
-    usual = dfp.solve(problem, precision="double")
+    usual = dfp.solve(problem, iterations=8, precision="double")
     long = dfp.solve(problem, iterations=70, precision="double", trace=True)
     assert (
         long.trace[:, 0] >= dfp.solve(problem, "rzf", precision="double").wsr * (1 - 1e-9)

@@ -18,7 +18,7 @@ ORDERS = {
         proportional_fair max_min __init__""",
     "deepfp_jax.iteration": """__init__ instance loops stepping solver driver adaptive starting
         combinators precision methods""",
-    "deepfp_jax.solving": """__init__ runtime plan checking planning padding arranging scaling
+    "deepfp_jax.solving": """__init__ runtime plan checking padding planning arranging scaling
         running scaling_back pipeline api""",
     "deepfp_jax.solving.runtime": "__init__ programs memory compiling placing chunks unchunked",
 }

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from deepfp_jax.errors import InputError
-from deepfp_jax.problem import Problem
+from deepfp_jax.problem import Problem, Sizes
 
 _NETWORK_COST = 6000  # of a layer's graph network for one stream
 _MOST_WORK = 128  # of the finisher, in runs of the usual layers
@@ -22,12 +22,14 @@ class Effort(NamedTuple):
     steps: int  # in each of those
 
 
-def allowed(problem: Problem, streams: int, links: int | None, layers: int) -> Effort:
+def allowed(problem: Problem, sizes: Sizes, streams: int, links: int | None, layers: int) -> Effort:
     """`layers` are the usual ones. With no runs, the finisher costs too much for what it gains.
 
-    The layers may go on until they have spent what the finisher's shortest run would.
+    The layers may go on until they have spent what the finisher's shortest run would. `sizes` are
+    the padded ones, so that problems which share a program still do.
     """
-    layers_per_step = _DOUBLE * _step_cost(problem, streams) / _layer_cost(problem, streams, links)
+    step, layer = _step_cost(problem, sizes, streams), _layer_cost(problem, sizes, streams, links)
+    layers_per_step = _DOUBLE * step / layer
     steps, (fewest, most) = _MOST_WORK * layers / layers_per_step, _STEPS_PER_RUN
     layers = min(max(round(fewest * layers_per_step), _LEAST_ROUNDS * layers), _MOST_LAYERS)
     runs = min(int(steps / fewest), _MOST_RUNS)
@@ -35,7 +37,7 @@ def allowed(problem: Problem, streams: int, links: int | None, layers: int) -> E
 
 
 def affords_targets(problem: Problem, streams: int) -> bool:
-    return _step_cost(problem, streams) <= _MOST_STEP_COST
+    return _step_cost(problem, problem.solved_sizes, streams) <= _MOST_STEP_COST
 
 
 def require_size(problem: Problem, streams: int) -> None:
@@ -50,18 +52,18 @@ def require_size(problem: Problem, streams: int) -> None:
         )
 
 
-def _layer_cost(problem: Problem, streams: int, links: int | None) -> float:
+def _layer_cost(problem: Problem, sizes: Sizes, streams: int, links: int | None) -> float:
     """In complex multiplications, as are all costs here."""
-    cells, users, rx, tx = problem.solved_sizes
+    cells, users, rx, tx = sizes
     heard = min(links or cells, problem.channels.shape[-3] if problem.grid else cells)
     rows = heard * users * streams * problem.subcarriers  # of each station
     matrices = cells * rows * tx * (min(rows, tx) + users * streams * rx)
     return matrices + cells * users * streams * _NETWORK_COST
 
 
-def _step_cost(problem: Problem, streams: int) -> float:
+def _step_cost(problem: Problem, sizes: Sizes, streams: int) -> float:
     """Of the filters, of how the beams answer to the multipliers, and of Newton's system."""
-    cells, users, _, tx = problem.solved_sizes
+    cells, users, _, tx = sizes
     count = cells * users * streams
     rows, has_limits = count * problem.subcarriers, problem.antenna_power is not None
     side = tx if has_limits or problem.is_joint else min(rows, tx)

@@ -65,9 +65,11 @@ def go_on(recipe: Recipe, runs: int, plain: Recipe) -> Solver:
 
     def starts(task: Task, beams: Beams) -> Starts:
         named = functools.partial(starting.named, task=task, streams=beams.shape[2])
-        cold, others = named(recipe.start), ["matched"]
-        if len(beams) > 1 and task.network.clusters is None:
-            others.append("rzf-multicell")
+        has_cells = len(beams) > 1 and task.network.clusters is None
+        cold, others = (
+            named(recipe.start),
+            ["matched", "rzf-multicell" if has_cells else recipe.start],
+        )
         found = [_all_on(task, beams, cold)]
         if runs > 1:
             found.append(methods.run(plain)(task._replace(rival=None), cold).kept.beams)

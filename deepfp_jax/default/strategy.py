@@ -33,9 +33,10 @@ def adaptive(
     streams: int,
     links: int | None,
     tolerances: stopping.Tolerances,
+    allowed: effort.Effort,
 ) -> tuple[Solver, list[Pass]]:
     """Layers while they gain, and the passes for problems with much gain left or a missed floor."""
-    layers, runs, steps = effort.allowed(problem, streams, links, recipe.iterations)
+    layers, runs, steps = allowed
     limits = tolerances.stop, tolerances.hand_over if runs else stopping.UNSETTLED
     run, from_rest = (
         stopping.while_gaining(recipe._replace(iterations=layers), *limits, least)

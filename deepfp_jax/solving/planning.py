@@ -21,7 +21,7 @@ from deepfp_jax.objectives.base import Objective
 from deepfp_jax.problem import Problem, Sizes
 from deepfp_jax.problem.beamformers import as_beamformers
 from deepfp_jax.solution import Values
-from deepfp_jax.solving import checking
+from deepfp_jax.solving import checking, padding
 from deepfp_jax.solving.plan import Plan
 
 _DEFAULT_ITERATIONS = 100
@@ -150,8 +150,12 @@ def make_plan(
     passes: list[strategy.Pass] = []
     if tolerances and (finisher := method.for_targets):
         second = _finisher(finisher, problem, goal, streams)
+        sizes = problem.solved_sizes
+        if not problem.is_joint:
+            sizes = sizes._replace(users=padding.users_for(problem, streams, method))
+        allowed = effort.allowed(problem, sizes, streams, links, iterations)
         solver, passes = strategy.adaptive(
-            recipe, second, problem, goal, streams, links, tolerances
+            recipe, second, problem, goal, streams, links, tolerances, allowed
         )
     elif iterations and (method.selects or finisher):
         last = _finisher(finisher, problem, goal, streams) if finisher else None

@@ -142,7 +142,8 @@ def test_stopping_well_short_is_not_ok(monkeypatch):
 def test_the_finishers_work_is_bounded_by_that_of_the_layers():
     def allowed(cells, users, tx):
         channels = np.broadcast_to(np.complex64(1), (cells, users, cells, 1, tx))
-        return effort.allowed(dfp.Problem(channels, 1.0, 1.0), 1, None, 8)
+        problem = dfp.Problem(channels, 1.0, 1.0)
+        return effort.allowed(problem, problem.sizes, 1, None, 8)
 
     assert allowed(1, 6, 8).runs > 1
     assert allowed(1, 4, 1024).runs > 0  # A few users on a large array are a small problem.

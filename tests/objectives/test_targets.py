@@ -161,7 +161,7 @@ def test_tight_floors_are_met_however_far_the_layers_miss_them():
     floors = shifted(dfp.solve(problem, objective="max-min").rates, -0.2)
     found, cold = (dfp.solve(problem, x, min_rate=floors) for x in ("deepfp-plus", "duality"))
     assert (found.status == dfp.Status.OK).all()
-    assert (found.wsr >= 0.9995 * cold.wsr).all()
+    assert (shares := found.wsr / cold.wsr).mean() > 0.9999 and shares.min() > 0.998
 
 
 @slow

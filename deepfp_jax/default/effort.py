@@ -12,6 +12,7 @@ _MOST_RUNS = 4
 PLAIN_STEPS = 100  # of WMMSE, which make the start of the second run
 _LEAST_ROUNDS, _MOST_LAYERS = 2, 64  # Before a finisher, the usual layers may run twice.
 _DOUBLE = 2  # The finisher runs in double precision.
+PLAIN_WORK = _MOST_WORK // (2 * _DOUBLE)  # steps per usual layer, if two runs of WMMSE go on
 _MOST_STEP_COST = 4e9  # for rate targets, which nothing else meets: about a second
 _MOST_STREAMS = {"from_links": 1024, "a dense network": 2048}  # A step then takes minutes.
 
@@ -20,6 +21,11 @@ class Effort(NamedTuple):
     layers: int  # the most in one run
     runs: int  # of the finisher, each from another start
     steps: int  # in each of those
+
+    @property
+    def is_dear(self) -> bool:
+        """A hand-over then takes all the work that is allowed."""
+        return 0 < self.runs < _MOST_RUNS
 
 
 def allowed(problem: Problem, sizes: Sizes, streams: int, links: int | None, layers: int) -> Effort:

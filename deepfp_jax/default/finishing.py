@@ -4,19 +4,23 @@ import functools
 from typing import cast
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from deepfp_jax.algorithms.base import Certificate
 from deepfp_jax.core import active_streams
 from deepfp_jax.core.updates import Beams, Network
 from deepfp_jax.default.selecting import WEAK
+from deepfp_jax.default.stopping import Tolerances
 from deepfp_jax.iteration import adaptive, combinators, driver, methods, starting, stepping
 from deepfp_jax.iteration.methods import Recipe
 from deepfp_jax.iteration.solver import Outcome, Solver, Task, by_value
 from deepfp_jax.iteration.starting import Starts
-from deepfp_jax.iteration.stepping import State
+from deepfp_jax.iteration.stepping import Kept, State
+from deepfp_jax.linalg.vmap_cond import anywhere
 from deepfp_jax.objectives.base import Objective, score
 from deepfp_jax.problem import Problem
+
+_PLAIN_SHARE = 0.25  # of the layers' tolerance, since plain steps cross long plateaus
 
 
 def is_convex(problem: Problem, objective: Objective) -> bool:
@@ -87,18 +91,32 @@ def go_on(recipe: Recipe, runs: int, plain: Recipe) -> Solver:
 
 
 @by_value
-def go_on_plainly(plain: Recipe, tol: float) -> Solver:
-    """The best of the beams that it is given, and of plain steps from them and from a new start."""
+def go_on_plainly(plain: Recipe, tolerances: Tolerances) -> Solver:
+    """Plain steps from the beams that it is given. If those gain, a new start may gain more."""
     (stage,) = methods.loop(plain).stages
 
-    def starts(task: Task, beams: Beams) -> Starts:
-        cold = starting.named(plain.start, task, beams.shape[2])
-        return starting.listed(_all_on(task, beams, cold), cold)
-
     def run(task: Task, beams: Beams) -> Outcome:
-        return adaptive.run(stage, tol, task, beams)[0]._replace(broken=jnp.bool_(False))
+        return adaptive.run(stage, _PLAIN_SHARE * tolerances.stop, task, beams)[0]._replace(
+            broken=jnp.bool_(False)
+        )
 
-    return _beating_its_start(combinators.best_of((run, starts)))
+    def solve(task: Task, beams: Beams) -> Outcome:
+        cold = starting.named(plain.start, task, beams.shape[2])
+        warm = run(task, _all_on(task, beams, cold))
+        before, after = (
+            score(task.goal, cast(Kept, x).rates).utility for x in (task.rival, warm.kept)
+        )
+        is_hard = after > (1 + tolerances.stop) * before
+
+        def again() -> Outcome:
+            new = run(task, cold)
+            return stepping.either(
+                is_hard & ~stepping.as_good(task.goal, warm.kept, new.kept), new, warm
+            )
+
+        return lax.cond(anywhere(is_hard), again, lambda: warm)
+
+    return _beating_its_start(solve)
 
 
 def _beating_its_start(solver: Solver) -> Solver:

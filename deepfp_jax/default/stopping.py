@@ -19,17 +19,19 @@ class Tolerances(NamedTuple):
 FOR_VALUE = Tolerances(0.004, 0.015)
 # Near an optimum, the error of a gradient is about the root of the error of the value.
 FOR_GRADIENT = Tolerances(1e-4, 1e-4, must_converge=True)
-# Where only WMMSE is cheap enough to go on, it gains much only if the layers swing by percents.
-UNSETTLED = 0.3
 
 
 @by_value
-def while_gaining(recipe: Recipe, stop: float, hand_over: float, least: int) -> Solver:
+def while_gaining(
+    recipe: Recipe, tolerances: Tolerances, counts_swings: bool, least: int
+) -> Solver:
     """From `least` to the recipe's layers."""
     (stage,) = methods.loop(recipe).stages
 
     def solve(task: Task, beams: Beams) -> Outcome:
-        found, remaining = adaptive.run(stage, stop, task, beams, least=least)
-        return found._replace(hands_over=(remaining > hand_over) | found.is_short)
+        found, remaining = adaptive.run(
+            stage, tolerances.stop, task, beams, least=least, counts_swings=counts_swings
+        )
+        return found._replace(hands_over=(remaining > tolerances.hand_over) | found.is_short)
 
     return solve

@@ -37,16 +37,16 @@ def adaptive(
 ) -> tuple[Solver, list[Pass]]:
     """Layers while they gain, and the passes for problems with much gain left or a missed floor."""
     layers, runs, steps = allowed
-    limits = tolerances.stop, tolerances.hand_over if runs else stopping.UNSETTLED
+    longest = recipe._replace(iterations=layers)
     run, from_rest = (
-        stopping.while_gaining(recipe._replace(iterations=layers), *limits, least)
+        stopping.while_gaining(longest, tolerances, not allowed.is_dear, least)
         for least in (0, recipe.iterations)  # From a settled start, the first layers gain least.
     )
     first = _searched(recipe, run, from_rest, problem, objective, streams)
     plain, passes = Recipe(recipe.method, effort.PLAIN_STEPS, finisher.start), []
     if not runs:
-        cheap = plain._replace(start=recipe.method.start)
-        solver = pruned(finishing.go_on_plainly(cheap, tolerances.stop))
+        cheap = Recipe(recipe.method, effort.PLAIN_WORK * recipe.iterations, recipe.method.start)
+        solver = pruned(finishing.go_on_plainly(cheap, tolerances))
         passes.append(Pass("wmmse", cheap, starting_from("given", solver), links))
     if runs or (problem.min_rate is not None and effort.affords_targets(problem, streams)):
         exact = finisher._replace(iterations=steps)

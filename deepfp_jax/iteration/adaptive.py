@@ -40,12 +40,22 @@ Gap = Callable[[Network, State], Array]
 
 
 def run(
-    stage: Stage, tol: float, task: Task, beams: Beams, gap: Gap | None = None, least: int = 0
+    stage: Stage,
+    tol: float,
+    task: Task,
+    beams: Beams,
+    gap: Gap | None = None,
+    least: int = 0,
+    counts_swings: bool = True,
 ) -> tuple[Outcome, Array]:
     """The outcome, and the share that remains. A method's own `gap` replaces our estimate of it.
 
     A run is well short if it used all its steps, and the later half of them still gained much. For
     an error that falls like 1 / steps, as much again remains.
+
+    While a goal moves the weights, swings below the best value show that those have not settled.
+    Counting them as progress finds more of the hard problems, and takes some easy ones for hard.
+    With fixed weights a swing is only a trial, such as of a weak user's power.
     """
     network, goal, state = task.network, task.goal, driver.first_state(task, beams)
     state = state._replace(
@@ -61,7 +71,7 @@ def run(
         done, old, progress = now
         layer = stage.layer(task.shared.params, done)
         new = stepping.advance(network, goal, stage.step, True, None, old, layer)
-        moved = _watched(task, new, progress, stage.length)
+        moved = _watched(task, new, progress, stage.length, counts_swings)
         moved = moved._replace(remaining=gap(network, new)) if gap else moved
         # Under `vmap` a problem that has stopped runs on, but its answer stays as it was.
         ends = ((x.kept, x.iterations, x.broken, y) for x, y in ((new, moved), (old, progress)))
@@ -79,15 +89,14 @@ def run(
     return found, progress.remaining
 
 
-def _watched(task: Task, state: State, last: Progress, most: int) -> Progress:
+def _watched(task: Task, state: State, last: Progress, most: int, counts_swings: bool) -> Progress:
     """The gain that remains is about the last change times the steps so far.
 
     Steps that stay below their best have not settled either, and nor have the weights of a goal.
-    With fixed weights, a move below the best is only a trial, such as of a weak user's power.
     """
     value, steps = _value(task, state), state.iterations
     move, best = abs(value - last.value), jnp.maximum(value, last.best)
-    change = best - last.best if state.controller is None else move
+    change = move if counts_swings and state.controller is not None else best - last.best
     recent = jnp.maximum(change, _MEMORY * last.change)
     horizon = jnp.maximum(steps, 2 * steps - _QUICK_STEPS).astype(value.dtype)
     remaining = (jnp.maximum(horizon * recent, move) + best - value) / or_one(best)

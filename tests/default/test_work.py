@@ -120,6 +120,7 @@ def test_in_a_large_network_wmmse_goes_on(options):
 @slow
 def test_floors_that_wmmse_misses_go_on_to_duality(monkeypatch):
     monkeypatch.setattr(effort, "allowed", lambda *_: effort.Effort(layers=8, runs=0, steps=60))
+    monkeypatch.setattr(effort, "PLAIN_WORK", 1)
     floors = 0.99 * solved(HARD, objective="max-min").rates
     found = solved(HARD, min_rate=floors)
     assert "deepfp-plus, wmmse, duality" in found.methods
@@ -130,7 +131,7 @@ def test_floors_that_wmmse_misses_go_on_to_duality(monkeypatch):
 def test_stopping_well_short_is_not_ok(monkeypatch):
     """With far fewer steps than usual, three cells still gain when the last one ends."""
     monkeypatch.setattr(effort, "allowed", lambda *_: effort.Effort(layers=2, runs=0, steps=0))
-    monkeypatch.setattr(effort, "PLAIN_STEPS", 2)
+    monkeypatch.setattr(effort, "PLAIN_WORK", 1)
     H = 10 * normal(0, 8, 3, 2, 3, 2, 4)
     found = solved(H, objective="max-min")
     is_short = found.status == dfp.Status.ITERATION_LIMIT

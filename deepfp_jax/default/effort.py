@@ -10,7 +10,7 @@ _MOST_WORK = 128  # of the finisher, in runs of the usual layers
 _STEPS_PER_RUN = (60, 200)  # the fewest that are worth taking, and the most
 _MOST_RUNS = 4
 PLAIN_STEPS = 100  # of WMMSE, which make the start of the second run
-_LEAST_ROUNDS, _MOST_LAYERS = 2, 64  # Before a finisher, the usual layers may run twice.
+LEAST_ROUNDS, _MOST_LAYERS = 2, 64  # Before a finisher, the usual layers may run twice.
 _DOUBLE = 2  # The finisher runs in double precision.
 PLAIN_WORK = _MOST_WORK // (2 * _DOUBLE)  # steps per usual layer, if two runs of WMMSE go on
 _MOST_STEP_COST = 4e9  # for rate targets, which nothing else meets: about a second
@@ -37,7 +37,7 @@ def allowed(problem: Problem, sizes: Sizes, streams: int, links: int | None, lay
     step, layer = _step_cost(problem, sizes, streams), _layer_cost(problem, sizes, streams, links)
     layers_per_step = _DOUBLE * step / layer
     steps, (fewest, most) = _MOST_WORK * layers / layers_per_step, _STEPS_PER_RUN
-    layers = min(max(round(fewest * layers_per_step), _LEAST_ROUNDS * layers), _MOST_LAYERS)
+    layers = min(max(round(fewest * layers_per_step), LEAST_ROUNDS * layers), _MOST_LAYERS)
     runs = min(int(steps / fewest), _MOST_RUNS)
     return Effort(layers, runs, min(int(steps / runs), most) if runs else fewest)
 

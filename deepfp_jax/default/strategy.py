@@ -37,6 +37,9 @@ def adaptive(
 ) -> tuple[Solver, list[Pass]]:
     """Layers while they gain, and the passes for problems with much gain left or a missed floor."""
     layers, runs, steps = allowed
+    if not (runs or objective.has_fixed_weights or objective.equalises):
+        # WMMSE goes on here, and settles the weights of a smooth objective sooner than layers do.
+        layers = min(layers, effort.LEAST_ROUNDS * recipe.iterations)
     longest = recipe._replace(iterations=layers)
     run, from_rest = (
         stopping.while_gaining(longest, tolerances, not allowed.is_dear, least)

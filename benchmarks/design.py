@@ -107,7 +107,8 @@ def gradient_error(rounds: int) -> dict[str, Any]:
         channels = _rayleigh(32, **sizes).channels
         for objective, snr_db in itertools.product(OBJECTIVES, (0, 20, 40, 60)):
             options: dict[str, Any] = {"power": 10 ** (snr_db / 10), "objective": objective}
-            ours = _slopes(channels, **options)
+            with warnings.catch_warnings(action="ignore"):  # Not every draw converges.
+                ours = _slopes(channels, **options)
             problem = dfp.Problem(channels, options["power"], 1.0)
             start = prepare_optimum(problem, objective=objective)
             options |= {"init": pipeline.solve(start).beamformers, "precision": "double"}

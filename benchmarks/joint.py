@@ -37,7 +37,8 @@ def cell_free(rounds: int) -> dict[str, Any]:
         calls = {
             name: functools.partial(dfp.solve, problem, name) for name in ("wmmse", "deepfp-plus")
         }
-        _, found = (np.asarray(call().wsr) for call in calls.values())
+        calls["layers"] = functools.partial(dfp.solve, problem, iterations=16)
+        _, found, layers = (np.asarray(call().wsr) for call in calls.values())
         start, yardstick = shares.strongest(shares.plain(problem))
         times = race(calls, max(rounds // 5, 1), compiled=True)
         row = {
@@ -45,6 +46,8 @@ def cell_free(rounds: int) -> dict[str, Any]:
             "deepfp-plus": shares.percent(found, yardstick),
             "worst": shares.worst(found, yardstick),
             "times_faster": round(times["wmmse"] / times["deepfp-plus"], 1),
+            "16 layers": shares.percent(layers, yardstick),
+            "16 layers, times_faster": round(times["wmmse"] / times["layers"], 1),
         }
         for name in ("zf-greedy", "rzf", "rzf-local"):
             row[name] = shares.percent(np.asarray(dfp.solve(problem, name).wsr), yardstick)

@@ -85,14 +85,15 @@ def _networks() -> Iterator[tuple[str, list[dfp.Problem]]]:
 
 
 def rate_and_time(rounds: int) -> dict[str, Any]:
-    """Against all links, on slots of 8 problems. The sectors need the `sionna` extra."""
+    """Eight layers against all links, on slots of 8. The sectors need the `sionna` extra."""
     report: dict[str, Any] = {}
+    solve = partial(dfp.solve, iterations=8)
     for name, slots in _networks():
         rates = {
-            links: np.array([dfp.solve(slot, links=links).wsr.mean() for slot in slots])
+            links: np.array([solve(slot, links=links).wsr.mean() for slot in slots])
             for links in (None, *_KEPT)
         }
-        calls: dict[str, Callable] = {str(n): partial(dfp.solve, slots[0], links=n) for n in rates}
+        calls: dict[str, Callable] = {str(n): partial(solve, slots[0], links=n) for n in rates}
         times = race(calls, max(rounds // 2, 1), compiled=True)
         report[name] = {"ms_with_all_links": 1e3 * times["None"]} | {
             str(links): {

@@ -134,6 +134,9 @@ def system(rounds: int) -> dict[str, Any]:
     case = system_slot()
     calls = {name: shares.call(case, name) for name in ("deepfp-plus", "wmmse")}
     calls["deepfp-plus, links=8"] = shares.call(case, "deepfp-plus", links=8)
+    calls["deepfp-plus, 8 layers, links=8"] = shares.call(
+        case, "deepfp-plus", iterations=8, links=8
+    )
     scores = {name: shares.scores(case, call()).mean() for name, call in calls.items()}
     times = race(calls, max(rounds // 3, 1), compiled=True)
     return {

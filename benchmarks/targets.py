@@ -153,7 +153,7 @@ def local(draws: int) -> Iterator[Row]:
             for objective in ("sum-rate", "min-power"):
                 found = [dfp.solve(problem, objective=objective, min_rate=0.8 * x) for x in reached]
                 met = sum(int((x.status == dfp.Status.OK).sum()) for x in found)
-                row[f"Met, `{objective}`"] = f"{met} of {len(reached) * draws}"
+                row[f"OK, `{objective}`"] = f"{met} of {len(reached) * draws}"
             yield row
 
 

@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import deepfp_jax as dfp
-from benchmarks import command, design, files, joint, links, processes, profile, speed
+from benchmarks import command, design, files, joint, links, one_cell, processes, profile, speed
 from deepfp_jax.evaluation.plots import colour
 from deepfp_jax.linalg.native import library
 from deepfp_jax.system import machine, plotting, storage, terminal
 
 SECTIONS = {
+    "one-cell": one_cell.against_numpy,
     "latency": speed.latency,
     "throughput": speed.throughput,
     "numpy": speed.against_numpy,

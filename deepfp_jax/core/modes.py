@@ -22,6 +22,8 @@ def strongest_modes(network: Network, streams: int) -> Beams:
     unlike an SVD has a gradient at repeated singular values.
     """
     channels = subbands.stacked(network.serving, network.shares)
+    if channels.shape[-2] == streams == 1:
+        return within_ranks(network, channels)
     total = energy(channels, PER_USER, keepdims=True)
     tall = network.shares is not None and channels.shape[-2] > channels.shape[-1]
 

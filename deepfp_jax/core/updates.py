@@ -54,6 +54,7 @@ class Network(NamedTuple):
       max_streams: `[bs]`.
       ranks: `[cell, receiver]`, the most streams of each user.
       more: the problem's other fields. Each also reads under its name, as `network.min_rate`.
+      antennas: the true N_t, if the channels are coordinates in a basis of their own span.
     """
 
     channels: Array
@@ -70,6 +71,7 @@ class Network(NamedTuple):
     max_streams: Array | None = None
     ranks: Array | None = None
     more: dict[str, Array] | None = None
+    antennas: Array | None = None
 
     @property
     def error(self) -> Array | None:

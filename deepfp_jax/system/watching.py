@@ -84,6 +84,11 @@ def deferred(module: str) -> Callable[[], ModuleType]:
     return functools.partial(import_module, module)
 
 
+def is_unpatched() -> bool:
+    """Whether the package's code is still as it was imported."""
+    return _imported.holds()
+
+
 def snapshot(function: object, modules: Sequence[str]) -> Snapshot:
     """Holds while a trace of `function`, whose method comes from `modules`, would not change."""
     if _is_as_imported(modules):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from deepfp_jax import linalg
+from deepfp_jax.algorithms.deepfp_plus.features import Gains
 from deepfp_jax.conditions import links, subbands
 from deepfp_jax.core import dual_ascent, inverses, updates
 from deepfp_jax.core.updates import Beams, Network, PerCell, Point
@@ -34,6 +35,7 @@ class Memory(NamedTuple):
     handicap: Array  # a factor on each user's amplitude, for one layer
     prices: Array | None
     offsets: Array  # under a goal, what the layers have added to each user's log weight
+    gains: Gains | None  # None under joint transmission, where the prices change them
 
 
 def solve(

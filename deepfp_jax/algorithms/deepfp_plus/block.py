@@ -1,25 +1,30 @@
-"""The graph network of `deepfp-plus`. Its nodes are the streams."""
+"""The graph network of `deepfp-plus`. Its nodes are the streams.
+
+On a CPU, `native/block.h` stands in for `exchange`.
+"""
 
 import functools
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from deepfp_jax.algorithms.deepfp_plus.features import Crowding, Graph
+from deepfp_jax.algorithms.deepfp_plus.changes import Crowding
+from deepfp_jax.algorithms.deepfp_plus.features import Graph
 from deepfp_jax.linalg import adjoint_times, matmul
+from deepfp_jax.linalg.native import fusing
 
 _MESSAGE_WIDTH = 8
 
 
-def bounded(x: Array, limit: float) -> Array:
-    """limit tanh(x / limit), which is near x for small x and never exceeds the limit."""
-    return limit * jnp.tanh(x / limit)
+class Affine(NamedTuple):
+    kernel: Array
+    bias: Array
 
-
-def pool(graph: Graph, values: Array) -> Array:
-    """The mean over each cell's streams, each counted by its share of the cell's marginal rate."""
-    return (graph.activity * values).sum((1, 2))
+    def __call__(self, x: Array) -> Array:
+        return matmul(x, self.kernel[: x.shape[-1]]) + self.bias
 
 
 def first_state(width: int, beams: Array) -> Array:
@@ -28,19 +33,14 @@ def first_state(width: int, beams: Array) -> Array:
 
 
 class Dense(nn.Module):
-    """`nn.Dense` on each stream's row of `x` and column of `features`, which are never joined."""
+    """The weights of `nn.Dense`."""
 
-    width: int
     kernel_init: nn.initializers.Initializer = nn.linear.default_kernel_init
 
     @nn.compact
-    def __call__(self, x: Array, features: Array | None = None) -> Array:
-        first = x.shape[-1]
-        shape = (first + (0 if features is None else len(features)), self.width)
-        kernel = self.param("kernel", self.kernel_init, shape, jnp.float32)
-        bias = self.param("bias", nn.initializers.zeros, (self.width,), jnp.float32)
-        found = matmul(x, kernel[:first]) + bias
-        return found if features is None else found + adjoint_times(features, kernel[first:])
+    def __call__(self, inputs: int, width: int) -> Affine:
+        kernel = self.param("kernel", self.kernel_init, (inputs, width), jnp.float32)
+        return Affine(kernel, self.param("bias", nn.initializers.zeros, (width,), jnp.float32))
 
 
 class Block(nn.Module):
@@ -48,28 +48,53 @@ class Block(nn.Module):
 
     outputs: int
     leak: float = 0.1  # With none, a third of the units die in a long run.
+    absent: int = 0  # further features, which are zero in this problem
 
     @nn.compact
     def __call__(
-        self, state: Array, inputs: list[Array], graph: Graph, nulls: Crowding | None = None
+        self, state: Array, features: Array, graph: Graph, nulls: Crowding | None = None
     ) -> tuple[Array, Array]:
-        """`inputs` are `[feature, all streams]`. `nulls` weighs one more exchange in each cell."""
+        """`features` are `[feature, all streams]`. `nulls` weighs one more exchange in a cell."""
         shape, width = graph.weight.shape, state.shape[-1]
-        activate = functools.partial(nn.leaky_relu, negative_slope=self.leak)
-        local = activate(Dense(width)(state, jnp.concatenate(inputs)))
-        kinds = 4 if nulls is None else 5
-        sent = jnp.split(Dense(kinds * _MESSAGE_WIDTH)(local).reshape(*shape, -1), kinds, axis=-1)
-        messages = [
-            graph.from_interferers(sent[0]),
-            graph.from_victims(sent[1]),
-            sent[2].mean(2, keepdims=True),
-            (graph.activity[..., None] * sent[3]).sum((1, 2), keepdims=True),
-        ]
-        if nulls is not None:
-            messages.append(nulls.from_neighbours(sent[4]))
-        messages = [x.reshape(len(local), -1) for x in jnp.broadcast_arrays(*messages)]
-        mixed = activate(Dense(width)(jnp.concatenate([local, *messages], axis=-1)))
-        # If `mixed` were dead by then, XLA would take the tanh in place, and not vectorise it.
-        state, mixed = lax.optimization_barrier((jnp.tanh(mixed), mixed))
-        corrections = Dense(self.outputs, nn.initializers.zeros)(mixed)
-        return state, corrections.T.reshape(-1, *shape)
+        sent = (4 if nulls is None else 5) * _MESSAGE_WIDTH
+        layers = (
+            Dense()(width + len(features) + self.absent, width),
+            Dense()(width, sent),
+            Dense()(width + sent, width),
+            Dense(nn.initializers.zeros)(width, self.outputs),
+        )
+        lost, total = (None, None) if nulls is None else (nulls.lost, nulls.total)
+        arguments = (state, features, graph, lost, total, np.asarray(self.leak), layers)
+        like = (state, fusing.shaped(self.outputs, *shape))
+        return fusing.run("block", exchange, arguments, like, shape, shared=1 + 2 * len(layers))
+
+
+def exchange(
+    state: Array,
+    features: Array,
+    graph: Graph,
+    lost: Array | None,
+    total: Array | None,
+    leak: Array,
+    layers: tuple[Affine, ...],
+) -> tuple[Array, Array]:
+    """The new state `[all streams, width]`, and the corrections `[output, cell, user, stream]`."""
+    shape, (read, send, mix, correct) = graph.weight.shape, layers
+    activate = functools.partial(nn.leaky_relu, negative_slope=leak)
+    of_features = read.kernel[state.shape[-1] :][: len(features)]
+    local = activate(read(state) + adjoint_times(features, of_features))
+    sent = jnp.split(send(local).reshape(*shape, -1), len(send.bias) // _MESSAGE_WIDTH, axis=-1)
+    messages = [
+        graph.from_interferers(sent[0]),
+        graph.from_victims(sent[1]),
+        sent[2].mean(2, keepdims=True),
+        (graph.activity[..., None] * sent[3]).sum((1, 2), keepdims=True),
+    ]
+    if lost is not None and total is not None:  # Each counts by its share of what a stream loses.
+        by_cell = matmul(lost, sent[4].reshape(len(lost), -1, _MESSAGE_WIDTH))
+        messages.append((by_cell / (total + 0.3)).reshape(sent[4].shape))
+    messages = [x.reshape(len(local), -1) for x in jnp.broadcast_arrays(*messages)]
+    mixed = activate(mix(jnp.concatenate([local, *messages], axis=-1)))
+    # If `mixed` were dead by then, XLA would take the tanh in place, and not vectorise it.
+    state, mixed = lax.optimization_barrier((jnp.tanh(mixed), mixed))
+    return state, correct(mixed).T.reshape(-1, *shape)

@@ -1,4 +1,7 @@
-"""What the network of `deepfp-plus` sees: scalars per stream, free of size, order and basis."""
+"""What the network of `deepfp-plus` sees before the solve: scalars for each stream.
+
+They are free of size, order and basis. On a CPU, `native/observe.h` stands in for `observe`.
+"""
 
 from typing import NamedTuple
 
@@ -11,11 +14,13 @@ from deepfp_jax.conditions import budgets, estimates, links, subbands
 from deepfp_jax.core import updates
 from deepfp_jax.core.updates import Beams, Network, PerCell, Point
 from deepfp_jax.linalg import energy, log1p
+from deepfp_jax.linalg.native import fusing
 from deepfp_jax.objectives.weight_updates import Targets
 
 TINY = 1e-12
 # Keeps 1 - leverage above its rounding error in single precision.
-_RESIDUAL_FLOOR = 1e-4
+RESIDUAL_FLOOR = 1e-4
+_FEATURES, TARGET_FEATURES = 33, 8
 _DROP_SHARPNESS = 10
 _TIE_BREAK = 0.03  # nats of gain, per nat of SNR
 
@@ -45,27 +50,46 @@ class Graph(NamedTuple):
         return found.reshape(messages.shape) / self.cost[..., None]
 
 
+class Gains(NamedTuple):
+    """Of each user's channels, `[cell, user]`. They stay the same from layer to layer."""
+
+    own: Array
+    total: Array  # of all its links
+
+
+class Facts(NamedTuple):
+    """What `observe` needs of a `Point` and a `Network`. An absent condition is None."""
+
+    beams: Beams
+    interference: Array
+    combiners: Array
+    sinr: Array
+    eta: PerCell
+    weights: Array  # [cell, user]
+    gains: Gains
+    antennas: Array
+    shares: Array | None
+    links: Array | None
+    added_noise: Array | None  # [cell, user]: by `csi_error`
+    loading: PerCell | None  # of L, by `csi_error`
+    used: PerCell | None  # of the tightest antenna limit
+
+
 class Observation(NamedTuple):
     features: Array  # [feature, all streams]
-    graph: Graph
+    coupling: Array  # This and the next four are those of `Graph`.
     weight: Array  # [cell, user, stream], as are all that follow
+    disturbance: Array
+    cost: Array
+    activity: Array
     sinr: Array
     reliability: Array  # SINR / (1 + SINR)
     log_snr: Array  # without interference, and not levelled off
     power_worth: Array  # what the cell's other streams would gain from its power
     most_harmful: Array  # 1 for the stream of the network, if any, whose silence would gain most
 
-
-class Crowding(NamedTuple):
-    features: Array
-    lost: Array  # [cell, own, own]: the nats that each stream loses by nulling each other one
-    total: Array  # [cell, own, 1]: their sum
-    spare: Array  # 1 for the stream of each cell, if any, whose nulls cost most beyond its rate
-
-    def from_neighbours(self, messages: Array) -> Array:
-        """For each stream, its cell's messages, summed by their shares of what it loses."""
-        by_cell = messages.reshape(len(messages), -1, messages.shape[-1])
-        return (linalg.matmul(self.lost, by_cell) / (self.total + 0.3)).reshape(messages.shape)
+    def graph(self, links: Array | None) -> Graph:
+        return Graph(links, self.coupling, self.weight, self.disturbance, self.cost, self.activity)
 
 
 @jax.jit  # It is then traced once, and not for each use.
@@ -82,40 +106,86 @@ def log_feature(x: Array, low: float = 1e-4, high: float = 1e4) -> Array:
     return jnp.log((x + low) / (1 + x / high)) / 4
 
 
-def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
+def bounded(x: Array, limit: float) -> Array:
+    """limit tanh(x / limit), which is near x for small x and never exceeds the limit."""
+    return limit * jnp.tanh(x / limit)
+
+
+def log_amplitude(power: Array) -> Array:
+    return jnp.log(power + TINY) / 2
+
+
+def pool(activity: Array, values: Array) -> PerCell:
+    """The mean over each cell's streams, each counted by its share of the cell's marginal rate."""
+    return (activity * values).sum((1, 2))
+
+
+def gains_of(network: Network) -> Gains:
+    own, total = energy(network.serving, (-2, -1)), energy(network.channels, (-3, -2, -1))
+    return Gains(subbands.mean(own, network.shares), subbands.mean(total, network.shares))
+
+
+def before_solve(network: Network, point: Point, eta: PerCell, gains: Gains) -> Observation:
+    """`observe`, at this point."""
+    cells, users, streams, tx = point.beams.shape
+    added, limits = None, network.antenna_power
+    if network.csi_error is not None:
+        added = estimates.noise(network.csi_error, point.beams, links=network.links)
+    facts = Facts(
+        beams=point.beams,
+        interference=point.interference,
+        combiners=point.combiners,
+        sinr=point.sinr,
+        eta=eta,
+        weights=updates.user_weights(network),
+        gains=gains,
+        antennas=jnp.asarray(tx, eta.dtype) if network.antennas is None else network.antennas,
+        shares=network.shares,
+        links=network.links,
+        added_noise=None if added is None else subbands.mean(added, network.shares),
+        loading=updates.l_load(network, point),
+        used=None if limits is None else budgets.used(point.beams, limits),
+    )
+    _, receivers, rx, heard = point.interference.shape
+    shape, own = (cells, users, streams), users * streams
+    arrays = [(_FEATURES, cells * own), (*shape, heard // own, own), *[shape] * 9]
+    like = Observation._make(fusing.shaped(*x) for x in arrays)
+    return fusing.run("observe", observe, (facts,), like, (*shape, receivers // users, rx))
+
+
+def observe(facts: Facts) -> Observation:
     """The features of each stream at the current beams, and the graph of their interference.
 
     They compare a stream's benefit, w SINR / (1 + SINR), with the cost of its power and of its
     interference. At a stationary point the two are equal.
     """
-    cells, users, streams, tx = point.beams.shape
-    shape, own = (cells, users, streams), users * streams
+    cells, users, streams, _ = facts.beams.shape
+    shape, own, eta = (cells, users, streams), users * streams, facts.eta
 
     def mean(values: Array) -> Array:
-        return subbands.mean(values, network.shares)
+        return subbands.mean(values, facts.shares)
 
-    weight = jnp.broadcast_to(updates.user_weights(network)[..., None], shape)
-    sinr, nats = mean(point.sinr), mean(log1p(point.sinr))
-    power = energy(point.beams, -1)
-    reliability = mean(point.sinr / (1 + point.sinr))
+    weight = jnp.broadcast_to(facts.weights[..., None], shape)
+    sinr, nats = mean(facts.sinr), mean(log1p(facts.sinr))
+    power = energy(facts.beams, -1)
+    reliability = mean(facts.sinr / (1 + facts.sinr))
     benefit = weight * reliability  # slope of the weighted rate in the stream's log power
     cell_benefit = benefit.sum((1, 2), keepdims=True) + TINY
 
     # Kernels' results stay in memory. XLA would work out `abs2` anew for each use.
-    leaked = updates.leaked(point).reshape(*point.sinr.shape, -1, own)
+    leaked = linalg.matmul(facts.combiners, facts.interference).reshape(*facts.sinr.shape, -1, own)
     coupling, by_link = (mean(energy(x, -1)) for x in (leaked[..., None], leaked))
-    is_own = links.is_own(network.links, cells)[:, :, None]
+    is_own = links.is_own(facts.links, cells)[:, :, None]
     sides = (is_own == jnp.array([True, False])[:, None, None, None, None]).astype(power.dtype)
-    noise = mean(energy(point.combiners, -1))
+    noise = mean(energy(facts.combiners, -1))
     heard_error = harm_error = jnp.zeros_like(noise)
-    if network.csi_error is not None:
-        added = estimates.noise(network.csi_error, point.beams, links=network.links)
-        heard_error = noise * mean(added)[..., None]
-        harm_error = updates.shifted(network, point, 0 * eta)[:, None, None] * power
+    if facts.added_noise is not None and facts.loading is not None:
+        heard_error = noise * facts.added_noise[..., None]
+        harm_error = facts.loading[:, None, None] * power
     sides, by_link = jnp.broadcast_arrays(sides, by_link)
     heard_inside, heard_outside = linalg.inner(sides, by_link, -1)
     formula = "side cell receiver stream link, cell receiver stream link own -> bs side own"
-    harm = links.contract(network.links, formula, sides * weight[..., None], coupling)
+    harm = links.contract(facts.links, formula, sides * weight[..., None], coupling)
     harm_inside, harm_outside = (harm[:, side].reshape(shape) for side in (0, 1))
     disturbance = noise + heard_inside + heard_outside + heard_error + TINY
     power_cost = eta[:, None, None] * power
@@ -125,17 +195,16 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
     balance = weight * (heard_outside + heard_error) - harm_outside - harm_error
     balance = balance.sum((1, 2), keepdims=True)
     load = reliability.sum((1, 2), keepdims=True)
-    total_gain = mean(energy(network.channels, (-3, -2, -1)))[..., None]
-    own_gain = mean(energy(network.serving, (-2, -1)))[..., None]
+    own_gain, total_gain = (x[..., None] for x in facts.gains)
     heard = coupling.reshape(power.size, -1) / disturbance.reshape(-1, 1)
-    left = jnp.maximum(1 - heard, (noise / disturbance).reshape(-1, 1)) + _RESIDUAL_FLOOR
+    left = jnp.maximum(1 - heard, (noise / disturbance).reshape(-1, 1)) + RESIDUAL_FLOOR
     relief = log1p(reliability.reshape(-1, 1) * heard / left).reshape(coupling.shape)
     formula = "cell receiver stream, cell receiver stream link own -> bs own"
-    relief = links.contract(network.links, formula, weight, relief).reshape(shape)
-    total_power = updates.cell_power(point.beams) + TINY
-    peak = (budgets.used(point.beams, network.antenna_power) + TINY) / total_power
+    relief = links.contract(facts.links, formula, weight, relief).reshape(shape)
+    total_power = updates.cell_power(facts.beams) + TINY
+    peak = (total_power if facts.used is None else facts.used + TINY) / total_power
     log_snr = jnp.log(reliability + TINY) - jnp.log(noise + jnp.finfo(noise.dtype).tiny)
-    most_harmful = _best_drop(relief, weight, nats, log_snr, axis=(0, 1, 2))
+    most_harmful = best_drop(relief, weight, nats, log_snr, axis=(0, 1, 2))
     columns = [
         log_feature(sinr, high=1e5),
         reliability,
@@ -157,22 +226,25 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
         log_feature(own_gain, high=1e6) / 2,
         log_feature(total_gain / (own_gain + TINY), high=1e2),
         log_feature(sinr / (own_gain * power + TINY)),
-        log_feature(load / tx, low=1e-2, high=4),
-        log_feature(reliability.sum() / tx, low=1e-2, high=8),
-        reliability.sum(-1, keepdims=True) / network.channels.shape[-2],
-        *_drop(relief, weight, nats),
+        log_feature(load / facts.antennas, low=1e-2, high=4),
+        log_feature(reliability.sum() / facts.antennas, low=1e-2, high=8),
+        reliability.sum(-1, keepdims=True) / facts.combiners.shape[-1],
+        *drop(relief, weight, nats),
         most_harmful,
         arcsinh(nats) / 2,
         heard_error / disturbance,
         harm_error / cost,
         arcsinh(4 * (log1p(sinr) - nats)),
         arcsinh(4 * jnp.log(peak))[:, None, None],
-        *(jnp.full_like(nats, x is not None) for x in (network.shares, network.antenna_power)),
+        *(jnp.full_like(nats, x is not None) for x in (facts.shares, facts.used)),
     ]
     return Observation(
         features=stacked(columns),
-        graph=Graph(network.links, coupling, weight, disturbance, cost, benefit / cell_benefit),
+        coupling=coupling,
         weight=weight,
+        disturbance=disturbance,
+        cost=cost,
+        activity=benefit / cell_benefit,
         sinr=sinr,
         reliability=reliability,
         log_snr=log_snr,
@@ -181,58 +253,11 @@ def before_solve(network: Network, point: Point, eta: PerCell) -> Observation:
     )
 
 
-def after_solve(sinr: Array, beams: Beams, previous: Beams, plain: Beams, leverage: Array) -> Array:
-    """How the base step would change each stream. The first two features are log-amplitudes.
-
-    `leverage` is b (eta I + L)^-1 b^H, and leverage / (1 - leverage) the stream's SINR in the dual
-    uplink. At a stationary point that equals the downlink SINR. Their ratio is the change of power
-    that water-filling asks for, which the base step takes many iterations to make at high SNR.
-    """
-    residual = jnp.maximum(1 - leverage, 0) + _RESIDUAL_FLOOR
-    duality_gap = jnp.log((1 / (1 + sinr) + _RESIDUAL_FLOOR) / residual) / 2
-    old, new = energy(beams, -1) + TINY, energy(plain, -1) + TINY
-    move, last_move = linalg.minus(plain, beams), linalg.minus(beams, previous)
-    moved, last_moved = energy(move, -1) + TINY, energy(last_move, -1) + TINY
-    columns = [
-        3 * jnp.tanh(duality_gap / 3),
-        3 * jnp.tanh(jnp.log(new / old) / 6),
-        arcsinh(10 * duality_gap) / 2,
-        jnp.clip(leverage, 0, 1),
-        log_feature(moved / old),
-        log_feature(last_moved / old),
-        linalg.inner(move, last_move, -1) / (jnp.sqrt(moved * last_moved) + 1e-4 * old),
-    ]
-    return stacked(columns)
-
-
-def crowding(seen: Observation, hat: Array, leverage: Array) -> Crowding:
-    """What a cell's streams cost each other in nulls, which no gradient shows.
-
-    In the dual uplink, without stream k, j's error 1 - hat_jj falls by |hat_jk|^2 / (1 - hat_kk).
-    """
-    shape = cells, users, streams = leverage.shape
-    error = (jnp.maximum(1 - leverage, 0) + _RESIDUAL_FLOOR).reshape(cells, -1)
-    user = jnp.arange(users * streams) // streams
-    both = linalg.matmul(error[..., None], error[:, None]).reshape(cells, -1)
-    others = jnp.where(user[:, None] == user, 0, hat).reshape(cells, -1, 1)
-    overlap = energy(others, -1) / both  # flat, so that XLA vectorises the logarithm
-    lost = -log1p(-jnp.minimum(overlap, 1 - 1e-4)).reshape(hat.shape)
-    factors = jnp.stack([jnp.ones_like(error), seen.weight.reshape(cells, -1)], 1)
-    total, relief = linalg.matmul(factors, lost).swapaxes(0, 1)  # `lost` is symmetric.
-    relief = relief.reshape(shape) + seen.power_worth
-    nats = jnp.maximum(-jnp.log(error), 0).reshape(shape)
-    spare = _best_drop(relief, seen.weight, nats, seen.log_snr, axis=(1, 2))
-    columns = [*_drop(relief, seen.weight, nats), arcsinh(total).reshape(shape), spare]
-    return Crowding(stacked(columns), lost, total[..., None], spare)
-
-
-def of_targets(targets: Targets | None, seen: Observation) -> Array:
-    """The features that say how far each user is from its target rates. With no goal they are zero.
+def of_targets(targets: Targets, seen: Observation) -> Array:
+    """The features that say how far each user is from its target rates.
 
     The first is the change of log amplitude that would meet the target.
     """
-    if targets is None:
-        return jnp.zeros((8, *seen.features.shape[1:]), seen.sinr.dtype)
     to_floor, to_cap, proportional, max_min = (x[..., None] for x in targets)
     short = jnp.clip(jnp.maximum(to_floor, 0) + jnp.minimum(to_cap, 0), -4, 4)
     nats, benefit = (x.sum(-1, keepdims=True) + TINY for x in (log1p(seen.sinr), seen.reliability))
@@ -249,13 +274,13 @@ def of_targets(targets: Targets | None, seen: Observation) -> Array:
     return stacked(columns)
 
 
-def _drop(relief: Array, weight: Array, nats: Array) -> list[Array]:
+def drop(relief: Array, weight: Array, nats: Array) -> list[Array]:
     """What switching a stream off would gain, which no gradient shows."""
     gain = relief - weight * nats
     return [gain / (relief + weight * nats + TINY), arcsinh(gain / (weight + 1e-4)) / 2]
 
 
-def _best_drop(
+def best_drop(
     relief: Array, weight: Array, nats: Array, log_snr: Array, axis: tuple[int, ...]
 ) -> Array:
     """One stream alone, since two that hinder each other must not both give way.

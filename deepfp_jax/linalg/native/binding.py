@@ -37,6 +37,8 @@ def kernel(
     attributes: Callable[..., dict[str, Any]] = lambda *_, **__: {},
     broadcasts: bool = False,
     derivatives: Derivatives | None = None,
+    shared: int = 0,
+    is_current: Callable[[], bool] = lambda: True,
 ) -> Callable[..., Sequence[Array]]:
     """A function of arrays with equally many leading axes, and of static keywords.
 
@@ -47,6 +49,8 @@ def kernel(
       attributes: what the handler needs beside the arrays.
       broadcasts: whether a leading axis of length 1 may stand for any length.
       derivatives: used in place of the fallback's.
+      shared: the last so many arrays have no leading axes.
+      is_current: whether the fallback is still the code that the kernel was written for.
     """
     primitive = Primitive(f"deepfp_{name}")
     primitive.multiple_results = True
@@ -75,7 +79,11 @@ def kernel(
         arrays, devices = context.avals_in, _devices(context)
         served = all(array.dtype in _TYPES and array.size for array in arrays)
         served &= arrays[0].dtype != np.int32  # Only an index may be an integer.
-        if devices is None or not served or not (build := library.trusted().build):
+        if (
+            devices is None
+            or not (served and is_current())
+            or not (build := library.trusted().build)
+        ):
             return lower_fallback(context, *operands, **static)
         call = jax.ffi.ffi_lowering(library.target(build, name))
         # With a device on each core, no thread is free to help.
@@ -111,12 +119,16 @@ def kernel(
         return [found if n == linear else None for n in range(len(arrays))]
 
     def batch(arrays: tuple, axes: tuple, /, **static: Any) -> tuple:
-        pairs = list(zip(arrays, axes, strict=True))
-        arrays = tuple(x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
+        own = len(arrays) - shared
+        if any(axis is not None for axis in axes[own:]):
+            out = jax.vmap(functools.partial(precise_fallback, **static), axes)(*arrays)
+            return out, [0] * len(out)
+        pairs = list(zip(arrays[:own], axes, strict=False))
+        mapped = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
         if not broadcasts:
             size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-            arrays = tuple(jnp.broadcast_to(x, (size, *x.shape[1:])) for x in arrays)
-        out = primitive.bind(*arrays, **static)
+            mapped = [jnp.broadcast_to(x, (size, *x.shape[1:])) for x in mapped]
+        out = primitive.bind(*mapped, *arrays[own:], **static)
         return out, [0] * len(out)
 
     primitive.def_abstract_eval(abstract)

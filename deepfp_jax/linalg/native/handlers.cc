@@ -4,14 +4,20 @@
 #include <utility>
 #include <vector>
 
+#include "block.h"
+#include "compare.h"
 #include "contract.h"
 #include "divide.h"
 #include "gram.h"
 #include "groups.h"
 #include "indexed.h"
 #include "inner.h"
+#include "lq.h"
+#include "mix.h"
+#include "observe.h"
 #include "root.h"
 #include "sharing.h"
+#include "stretch.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace deepfp {
@@ -127,6 +133,35 @@ ffi::Error RunInner(ffi::ThreadPool pool, bool may_share, In a, In b, Out out) {
   });
 }
 
+// Bit n of `given` says whether the kernel's n-th argument is among `arguments`.
+template <template <typename> typename Kernel>
+ffi::Error RunStretch(ffi::ThreadPool pool, bool may_share, ffi::RemainingArgs arguments,
+                      ffi::RemainingRets results, ffi::Span<const Index> sizes, Index problems,
+                      Index given, Index places) {
+  Call call(problems, sizes.begin());
+  const auto add = [&](const In& x) { call.Add(x.untyped_data(), static_cast<Index>(x.size_bytes())); };
+  for (Index place = 0, next = 0; place < places; ++place, given /= 2) {
+    given % 2 == 1 ? add(*arguments.get<In>(next++)) : call.Add(nullptr, 0);
+  }
+  for (std::size_t n = 0; n < results.size(); ++n) add(**results.get<In>(n));
+  return InPrecisionOf(*arguments.get<In>(0), [&](auto zero) {
+    return Share<decltype(zero)>(Kernel<decltype(zero)>(call), pool, may_share);
+  });
+}
+
+template <typename T>
+bool RunLq(Index count, Index rows, Index columns, const T* x, T* lower, T* basis) {
+  try {
+    Lq<T> factorise({rows, columns});
+    for (Index n = 0; n < 2 * count * rows; n += 2 * rows) {
+      factorise(x + n * columns, lower + n * rows, basis + n * columns);
+    }
+  } catch (const std::bad_alloc&) {
+    return false;
+  }
+  return true;
+}
+
 auto Bind() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Attr<bool>("may_share"); }
 
 // What both products take after their arguments.
@@ -137,6 +172,16 @@ auto AsProduct(Binding binding) {
       .template Attr<ffi::Span<const Index>>("axes")
       .template Attr<bool>("conjugate_a")
       .template Attr<bool>("conjugate_b");
+}
+
+auto AsStretch() {
+  return Bind()
+      .RemainingArgs()
+      .RemainingRets()
+      .Attr<ffi::Span<const Index>>("sizes")
+      .Attr<Index>("problems")
+      .Attr<Index>("given")
+      .Attr<Index>("places");
 }
 
 }  // namespace
@@ -155,6 +200,22 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_indexed, RunIndexed,
                                   .Attr<Index>("matrices"));
 XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_inner, RunInner, Bind().Arg<In>().Arg<In>().Ret<In>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_root, RunRoot, Bind().Arg<In>().Ret<In>().Ret<In>().Ret<In>());
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_block, RunStretch<Block>, AsStretch());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_compare, RunStretch<Compare>, AsStretch());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_mix, RunStretch<Mix>, AsStretch());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_observe, RunStretch<Observe>, AsStretch());
+
+// Python calls this one itself, so that no program depends on the columns. False if memory ran out.
+extern "C" bool deepfp_lq(bool is_double, Index count, Index rows, Index columns, const void* x,
+                          void* lower, void* basis) {
+  const auto run = [&](auto zero) {
+    using T = decltype(zero);
+    return RunLq(count, rows, columns, static_cast<const T*>(x), static_cast<T*>(lower),
+                 static_cast<T*>(basis));
+  };
+  return is_double ? run(0.0) : run(0.0F);
+}
 
 // How many of AVX2 and AVX-512 the processor and the system support. Ask the portable build.
 extern "C" int deepfp_vector_level() {

@@ -16,7 +16,8 @@ from deepfp_jax.linalg.settings import full_precision
 
 VARIABLE = "DEEPFP_KERNELS"
 BUILDS = ("portable", "avx2", "avx512")  # from the narrowest
-_HANDLERS = ("contract", "divide", "gram", "indexed", "inner", "root")
+_OF_ALGEBRA = ("contract", "divide", "gram", "indexed", "inner", "root")
+_HANDLERS = (*_OF_ALGEBRA, "block", "compare", "mix", "observe")
 _FOLDER = Path(__file__).parent
 _REINSTALL = "install deepfp-jax again with a C++17 compiler at hand"
 

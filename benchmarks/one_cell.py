@@ -1,0 +1,90 @@
+"""`precode` on one cell of one-antenna users, against the NumPy that an expert would write."""
+
+import itertools
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import deepfp_jax as dfp
+from deepfp_jax.evaluation.timing import race
+
+SHAPES = ((4, 8), (8, 16), (16, 64))  # users, antennas
+POWER = 10.0  # The noise is 1.
+_BATCH, _CALLS = 4096, 32
+_SHARE_OF_OURS = 0.999
+_CONVERGED = 1000  # iterations
+
+
+def rayleigh(count: int, users: int, tx: int) -> np.ndarray:
+    parts = np.random.default_rng([36, users, tx]).standard_normal((count, users, 2 * tx))
+    return (parts / np.sqrt(2)).astype(np.float32).view(np.complex64)
+
+
+def rzf(H: np.ndarray, power: float) -> np.ndarray:
+    """With equal power for all users."""
+    users, adjoint = H.shape[-2], H.conj().mT
+    V = adjoint @ np.linalg.inv(H @ adjoint + users / power * np.eye(users, dtype=H.dtype))
+    return V * np.sqrt(power / users / np.vecdot(V, V, axis=-2).real)[..., None, :]
+
+
+def reduced_wmmse(H: np.ndarray, power: float, iterations: int) -> np.ndarray:
+    """From RZF, with V = H^H X (Zhao, Lu, Shi and Luo, "Rethinking WMMSE", 2023)."""
+    users, adjoint = H.shape[-2], H.conj().mT
+    gram, identity = H @ adjoint, np.eye(users, dtype=H.dtype)
+    X = np.linalg.inv(gram + users / power * identity)
+    X /= np.sqrt(np.vecdot(X, gram @ X, axis=-2).real)[..., None, :]
+    for _ in range(iterations):
+        heard = gram @ X
+        noise = np.vecdot(X, heard).real.sum(-1, keepdims=True) / power
+        signal, total = np.diagonal(heard, 0, -2, -1), np.vecdot(heard, heard).real + noise
+        weighted = signal / (total - abs(signal) ** 2)  # the receiver times its MSE weight
+        load = (weighted * signal.conj()).real / total
+        eta = load.sum(-1)[..., None, None] / power
+        X = np.linalg.inv(load[..., None] * gram + eta * identity) * weighted[..., None, :]
+    V = adjoint @ X
+    return V * np.sqrt(power / np.vecdot(V, V).real.sum(-1))[..., None, None]
+
+
+def sum_rates(H: np.ndarray, V: np.ndarray) -> np.ndarray:
+    heard = abs(H.astype(complex) @ V) ** 2
+    signal = np.diagonal(heard, 0, -2, -1)
+    return np.log2(1 + signal / (1 + heard.sum(-1) - signal)).sum(-1)
+
+
+def against_numpy(rounds: int) -> dict[str, Any]:
+    """The rival takes the fewest iterations that reach 99.9% of our mean rate."""
+    return {f"{users} x {tx}": _compared(rayleigh(_BATCH, users, tx), rounds) for users, tx in SHAPES}
+
+
+def _compared(H: np.ndarray, rounds: int) -> dict[str, Any]:
+    ours = sum_rates(H, np.asarray(dfp.precode(H, POWER, 1.0).precoder))
+    reached = (sum_rates(H, reduced_wmmse(H, POWER, n)).mean() for n in itertools.count())
+    needed = next(n for n, rate in enumerate(reached) if rate >= _SHARE_OF_OURS * ours.mean())
+    some = H[: _BATCH // 4]
+    best = sum_rates(some, reduced_wmmse(some.astype(complex), POWER, _CONVERGED))
+    percent = 100 * ours[: len(some)] / best
+    solvers: dict[str, Callable] = {
+        "default": partial(dfp.precode, power=POWER, noise=1.0),
+        "numpy wmmse": partial(reduced_wmmse, power=POWER, iterations=needed),
+        "rzf": partial(dfp.precode, power=POWER, noise=1.0, method="rzf"),
+        "numpy rzf": partial(rzf, power=POWER),
+    }
+    batch = race({name: partial(solve, H) for name, solve in solvers.items()}, rounds)
+    singly = race({name: partial(_each, solve, H) for name, solve in solvers.items()}, rounds)
+    return {
+        "rival_iterations": needed,
+        "percent_of_converged": {
+            "mean": percent.mean(),
+            "standard_error": percent.std() / len(percent) ** 0.5,
+            "worst": percent.min(),
+        },
+        "microseconds_in_a_batch": {name: 1e6 * x / len(H) for name, x in batch.items()},
+        "microseconds_a_call": {name: 1e6 * x / _CALLS for name, x in singly.items()},
+    }
+
+
+def _each(solve: Callable, H: np.ndarray) -> None:
+    for one in H[:_CALLS]:
+        solve(one)

@@ -1,6 +1,5 @@
 """`precode` on one cell of one-antenna users, against the NumPy that an expert would write."""
 
-import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ from deepfp_jax.evaluation.timing import race
 
 SHAPES = ((4, 8), (8, 16), (16, 64))  # users, antennas
 POWER = 10.0  # The noise is 1.
-_BATCH, _CALLS = 4096, 32
+BATCH, _CALLS = 4096, 32
 _SHARE_OF_OURS = 0.999
 _CONVERGED = 1000  # iterations
 
@@ -26,7 +25,7 @@ def rzf(H: np.ndarray, power: float) -> np.ndarray:
     """With equal power for all users."""
     users, adjoint = H.shape[-2], H.conj().mT
     V = adjoint @ np.linalg.inv(H @ adjoint + users / power * np.eye(users, dtype=H.dtype))
-    return V * np.sqrt(power / users / np.vecdot(V, V, axis=-2).real)[..., None, :]
+    return V * np.sqrt(power / users / np.vecdot(V.mT, V.mT).real)[..., None, :]
 
 
 def reduced_wmmse(H: np.ndarray, power: float, iterations: int) -> np.ndarray:
@@ -34,7 +33,7 @@ def reduced_wmmse(H: np.ndarray, power: float, iterations: int) -> np.ndarray:
     users, adjoint = H.shape[-2], H.conj().mT
     gram, identity = H @ adjoint, np.eye(users, dtype=H.dtype)
     X = np.linalg.inv(gram + users / power * identity)
-    X /= np.sqrt(np.vecdot(X, gram @ X, axis=-2).real)[..., None, :]
+    X /= np.sqrt(np.vecdot(X.mT, (gram @ X).mT).real)[..., None, :]
     for _ in range(iterations):
         heard = gram @ X
         noise = np.vecdot(X, heard).real.sum(-1, keepdims=True) / power
@@ -55,14 +54,16 @@ def sum_rates(H: np.ndarray, V: np.ndarray) -> np.ndarray:
 
 def against_numpy(rounds: int) -> dict[str, Any]:
     """The rival takes the fewest iterations that reach 99.9% of our mean rate."""
-    return {f"{users} x {tx}": _compared(rayleigh(_BATCH, users, tx), rounds) for users, tx in SHAPES}
+    return {
+        f"{users} x {tx}": _compared(rayleigh(BATCH, users, tx), rounds) for users, tx in SHAPES
+    }
 
 
 def _compared(H: np.ndarray, rounds: int) -> dict[str, Any]:
     ours = sum_rates(H, np.asarray(dfp.precode(H, POWER, 1.0).precoder))
-    reached = (sum_rates(H, reduced_wmmse(H, POWER, n)).mean() for n in itertools.count())
+    reached = (sum_rates(H, reduced_wmmse(H, POWER, n)).mean() for n in range(_CONVERGED))
     needed = next(n for n, rate in enumerate(reached) if rate >= _SHARE_OF_OURS * ours.mean())
-    some = H[: _BATCH // 4]
+    some = H[: BATCH // 4]
     best = sum_rates(some, reduced_wmmse(some.astype(complex), POWER, _CONVERGED))
     percent = 100 * ours[: len(some)] / best
     solvers: dict[str, Callable] = {

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import deepfp_jax as dfp
-from benchmarks import command, crowded, sionna_channels
+from benchmarks import command, crowded, one_cell, sionna_channels
 from benchmarks.problems import paper_problems, system_slot
 from deepfp_jax.errors import require_choice
 from deepfp_jax.system import machine, storage, terminal
@@ -32,6 +32,7 @@ _CROWDED = (
     (16, 1, 1, 1),
     (1, 128, 1, 64),
 )
+_SWEPT_ANTENNAS = (8, 16, 32, 64, 128)
 _SECONDS_PER_TURN = 0.5
 _RUNNER = (sys.executable, "-P", str(ROOT / "benchmarks" / "runner.py"))
 Side = dict[str, str]  # the environment in which a version runs
@@ -62,29 +63,27 @@ class Case(NamedTuple):
     file: Path
     size: int  # of the first axis
     options: dict[str, Any]
-    added: dict[str, Any]  # options that only this checkout gets
 
 
 @contextlib.contextmanager
-def serving(environment: Side, is_new: bool) -> Iterator[Callable[[Case], list]]:
+def serving(environment: Side) -> Iterator[Callable[[Case], list]]:
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(_RUNNER, env=environment, **pipes) as process:
 
         def turn(case: Case) -> list:
             assert process.stdin and process.stdout
-            options = case.options | (case.added if is_new else {})
-            line = json.dumps([str(case.file), case.size, options, _SECONDS_PER_TURN])
+            line = json.dumps([str(case.file), case.size, case.options, _SECONDS_PER_TURN])
             print(line, file=process.stdin, flush=True)
             return json.loads(process.stdout.readline())
 
         yield turn
 
 
-def first_answer(environment: Side, file: Path, empty_cache: bool) -> float:
+def first_answer(environment: Side, files: list[Path], empty_cache: bool) -> float:
     if empty_cache:
         shutil.rmtree(environment["XDG_CACHE_HOME"], ignore_errors=True)
     begin = time.perf_counter()
-    subprocess.check_call([*_RUNNER, str(file)], env=environment)
+    subprocess.check_call([*_RUNNER, *map(str, files)], env=environment)
     return time.perf_counter() - begin
 
 
@@ -114,7 +113,7 @@ def _paper(folder: Path) -> Iterator[Case]:
     file = _stored(folder / "paper.npz", paper_problems(64))
     for method, batch in _BATCHES.items():
         for count in (1, batch):
-            yield Case(f"paper, {method}, batch of {count}", file, count, {"method": method}, {})
+            yield Case(f"paper, {method}, batch of {count}", file, count, {"method": method})
 
 
 def _crowded(folder: Path) -> Iterator[Case]:
@@ -123,21 +122,33 @@ def _crowded(folder: Path) -> Iterator[Case]:
         name = "x".join(map(str, shape))
         problem = dfp.Problem(crowded.rayleigh(shape, 32, 20, 10), 1.0, 1.0)
         file = _stored(folder / f"{name}.npz", problem)
-        yield from (Case(f"{name}, batch of {count}", file, count, {}, {}) for count in (1, 32))
+        yield from (Case(f"{name}, batch of {count}", file, count, {}) for count in (1, 32))
+
+
+def _matrices(folder: Path, count: int, users: int, tx: int) -> Path:
+    arrays = {"H": one_cell.rayleigh(count, users, tx), "power": one_cell.POWER, "noise": 1.0}
+    storage.write_arrays(path := folder / f"{count}x{users}x{tx}.npz", arrays)
+    return path
+
+
+def _one_cell(folder: Path) -> Iterator[Case]:
+    for users, tx in one_cell.SHAPES:
+        file = _matrices(folder, one_cell.BATCH, users, tx)
+        for count in (1, one_cell.BATCH):
+            yield Case(f"{users} x {tx}, batch of {count}", file, count, {})
 
 
 def _slots(folder: Path) -> Iterator[Case]:
-    """This checkout keeps 8 links, and the other side all. The sectors need the `sionna` extra."""
-    system, few = system_slot(), {"links": 8}
+    """The sectors need the `sionna` extra."""
+    system, few = system_slot(), {"links": 8, "iterations": 8}
     file = _stored(folder / "system.npz", system.known)
-    yield Case("system", file, 1, {"objective": system.objective}, few)
-    for rings in (1, 2) if importlib.util.find_spec("sionna") else ():
-        problem = sionna_channels.slot(rings, seed=1)
-        name = f"{problem.stations} sectors"
-        yield Case(name, _stored(folder / f"{name}.npz", problem), 8, {}, few)
+    yield Case("system", file, 1, {"objective": system.objective} | few)
+    if importlib.util.find_spec("sionna"):
+        file = _stored(folder / "sectors.npz", sionna_channels.slot(rings=1, seed=1))
+        yield Case("21 sectors", file, 8, few)
 
 
-_GROUPS = {"paper": _paper, "crowded": _crowded, "slots": _slots}
+_GROUPS = {"one-cell": _one_cell, "paper": _paper, "crowded": _crowded, "slots": _slots}
 
 
 def main(
@@ -160,7 +171,7 @@ def main(
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         sides = side(install(commit, folder), folder / "then"), side(ROOT, folder / "now")
-        with serving(sides[0], False) as then, serving(sides[1], True) as now:
+        with serving(sides[0]) as then, serving(sides[1]) as now:
             for case in (x for group in groups if group in _GROUPS for x in _GROUPS[group](folder)):
                 change = np.divide(now(case)[1], then(case)[1]) - 1
                 before, after = (partial(_seconds, turn, case) for turn in (then, now))
@@ -170,9 +181,15 @@ def main(
                     compare(before, after, rounds, 1e3) | {"rate_change_percent": percent},
                 )
         if "first-answer" in groups:
-            one = _stored(folder / "one.npz", paper_problems(1))
-            for name, empty in (("first answer", True), ("first answer, run again", False)):
-                before, after = (partial(first_answer, s, one, empty) for s in sides)
+            one = [_stored(folder / "one.npz", paper_problems(1))]
+            sweep = [_matrices(folder, 200, 4, tx) for tx in _SWEPT_ANTENNAS]
+            scripts = {
+                "first answer": (one, True),
+                "first answer, run again": (one, False),
+                "sweep over antennas": (sweep, True),
+            }
+            for name, script in scripts.items():
+                before, after = (partial(first_answer, s, *script) for s in sides)
                 note(name, compare(before, after, max(rounds // 2, 1), 1))
 
 

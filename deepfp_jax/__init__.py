@@ -50,6 +50,8 @@ sys.meta_path[_place:_place] = [old_paths.Finder(), watching.Finder()]
 
 
 def __getattr__(name: str) -> Any:
+    if (home := sys.modules.get(f"{__name__}.{_HOMES.get(name)}")) and name in vars(home):
+        return vars(home)[name]
     if f"{__name__}.{name}" in old_paths.NEW_PATHS:
         return import_module(f"{__name__}.{name}")
     if name not in _HOMES:

@@ -27,6 +27,8 @@ def warn(message: str) -> None:
 
 def require_choice(name: str, value: Any, choices: Collection[str]) -> str:
     """The choice that `value` is, in any letter case."""
+    if type(value) is str and value in choices:
+        return value
     for choice in choices:
         if isinstance(value, str) and value.strip().lower() == choice.lower():
             return choice

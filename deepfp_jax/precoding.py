@@ -1,5 +1,6 @@
 """`precode`: one cell as a plain matrix. It only moves axes on the way to `solve` and back."""
 
+import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from deepfp_jax.errors import InputError
 from deepfp_jax.inputs import arrays, fitting
-from deepfp_jax.inputs.fields import FIELDS, REQUIRED, split_goal
+from deepfp_jax.inputs.fields import FIELDS, REQUIRED
 from deepfp_jax.inputs.layouts import Layout
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Values
@@ -21,6 +22,7 @@ from deepfp_jax.solving import api
 MATRIX = "user tx"
 _OF_NETWORKS = ("served_by", "links", "trace")
 _OF_SOLVE = tuple(inspect.signature(api.solve).parameters)[1:-1]
+_OF_GOAL = {*_OF_SOLVE, *(name for name in FIELDS if FIELDS[name].of_goal)}
 OPTIONS = tuple(
     name
     for name in dict.fromkeys(
@@ -115,19 +117,25 @@ def precode_with(
     library: Library, H: Any, layout: str, conjugate: bool | None, given: dict[str, Any]
 ) -> Precoding:
     _require_known(given)
-    H = library.checked("H", H, _as_finite_array)
-    axes = _layout_of(tuple(H.shape), layout, library.as_numpy("H", H).dtype.kind == "c")
-    axes = one_cell(axes.conjugated(conjugate), given.get("subband"))
+    H = library.checked("H", H, arrays.as_array)
+    values, subband = library.as_numpy("H", H), given.get("subband")
+    axes = _cell_layout(tuple(H.shape), layout, values.dtype.kind == "c", conjugate, subband)
     channels = axes.to_cells(H.reshape(axes.shape), library.module_of(H))
-    given = _with_cell_axes(library, axes, given)
-    of_goal = (*_OF_SOLVE, *split_goal(given)[1])
-    problem = library.problem(channels, **{n: x for n, x in given.items() if n not in of_goal})
-    solution = library.solve(problem, **{n: x for n, x in given.items() if n in of_goal})
+    of_problem: dict[str, Any] = {}
+    of_goal: dict[str, Any] = {}
+    for name, x in _with_cell_axes(library, axes, given).items():
+        (of_goal if name in _OF_GOAL else of_problem)[name] = x
+    try:
+        problem = library.problem(channels, **of_problem)
+    except InputError:
+        arrays.require_finite("H", values)  # This names the place in the user's own axes.
+        raise
+    solution = library.solve(problem, **of_goal)
     beams, xp = solution.beamformers, library.module_of(solution.rates)
     sinr = xp.expm1(math.log(2) * solution.rates)[..., None]
     if beams.shape[-1] > 1 or axes.subband:
         beams, _, sinr = library.separate_streams(problem, beams)
-    precoder = xp.moveaxis(beams, -2, -4)
+    precoder = beams.swapaxes(-2, -3).swapaxes(-3, -4)
     return Precoding(_columns(precoder), _columns(sinr), solution.rates[..., 0, :], solution.status)
 
 
@@ -166,9 +174,20 @@ def _as_finite_array(name: str, given: ArrayLike) -> Values:
     return values
 
 
-def _layout_of(shape: tuple[int, ...], asked: str, is_complex: bool) -> Layout:
+def _cell_layout(
+    shape: tuple[int, ...],
+    asked: str,
+    is_complex: bool,
+    conjugate: bool | None,
+    subband: int | None,
+) -> Layout:
     if not isinstance(asked, str) or not asked.strip():
         raise InputError(f'layout is {asked!r}; name the axes of H in one text, such as "{MATRIX}"')
+    return one_cell(_layout_of(shape, asked, is_complex).conjugated(conjugate), subband)
+
+
+@functools.lru_cache(maxsize=64)
+def _layout_of(shape: tuple[int, ...], asked: str, is_complex: bool) -> Layout:
     stored = fitting.Stored("H", shape, "numpy", is_complex)
     if 0 in shape or not (layout := fitting.fit(fitting.batched(asked), stored)):
         cure = "give H[None] for one user" if len(shape) == 1 else "name its last axes in layout"
@@ -181,7 +200,7 @@ def _with_cell_axes(library: Library, layout: Layout, given: dict[str, Any]) -> 
     """The arguments as `Problem` and `solve` take them."""
     batch, moved = layout.batch_shape, {}
     for name, values in given.items():
-        if name in FIELDS and values is not None:
+        if name in FIELDS and values is not None and type(values) not in (int, float):
             values = library.checked(name, values, arrays.as_field)
             if values.ndim:
                 batch = _joint_batch(name, tuple(values.shape), batch, layout)

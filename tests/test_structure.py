@@ -16,11 +16,12 @@ ORDERS = {
         evaluation matlab sionna torch cli __init__ __main__""",
     "deepfp_jax.objectives": """logs feedback base weight_updates sum_rate min_power
         proportional_fair max_min __init__""",
-    "deepfp_jax.iteration": """__init__ instance loops stepping solver driver adaptive starting
-        combinators precision methods""",
+    "deepfp_jax.iteration": """__init__ instance packing loops stepping solver driver adaptive
+        starting combinators precision methods""",
     "deepfp_jax.solving": """__init__ runtime plan checking padding planning arranging scaling
-        running scaling_back pipeline api""",
-    "deepfp_jax.solving.runtime": "__init__ programs memory compiling placing chunks unchunked",
+        forecast span running scaling_back pipeline api""",
+    "deepfp_jax.solving.runtime": """__init__ programs memory compiling placing layout chunks
+        unchunked""",
 }
 
 

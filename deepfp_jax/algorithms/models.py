@@ -191,7 +191,7 @@ def shipped_model(method: MethodLike, cells: int) -> Model:
 
 def is_shipped(params: Params | None) -> bool:
     """Such parameters never change, and last as long as the process."""
-    return any(params is model.params for model in list(_shipped.values()))
+    return id(params) in [id(model.params) for model in list(_shipped.values())]
 
 
 def _file_of(typed: str) -> Path:

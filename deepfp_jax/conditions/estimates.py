@@ -5,11 +5,11 @@ sends. Rates with that noise are a lower bound of the mean rate over the error.
 `error` is `[cell, receiver, link]`, the variance e of each entry.
 """
 
-from jax import Array, lax
+from jax import Array
 
 from deepfp_jax.conditions import links as linking
 from deepfp_jax.conditions.clusters import Clusters, total
-from deepfp_jax.linalg import energy, scaled
+from deepfp_jax.linalg import energy
 
 
 def noise(
@@ -21,19 +21,6 @@ def noise(
     else:
         powers = total(clusters, energy(beams, (1, 2)), 1)[:, 0]
     return (error * linking.of_stations(links, powers, error.shape[1])).sum(-1)
-
-
-def per_noise(
-    values: Array,
-    error: Array | None,
-    beams: Array,
-    clusters: Clusters | None,
-    links: Array | None = None,
-) -> Array:
-    """Divides `[cell, receiver, m, n]` by the amplitude of all noise, sqrt(1 + sum_b e_b P_b)."""
-    if error is None:
-        return values
-    return scaled(values, lax.rsqrt(1 + noise(error, beams, clusters, links))[..., None, None])
 
 
 def load(

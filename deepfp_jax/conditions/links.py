@@ -6,6 +6,7 @@ and -1 for none. In a dense network it is None, and link b leads to station b.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from deepfp_jax import linalg
@@ -52,15 +53,15 @@ def per_receiver(links: Array, receivers: int) -> Array:
     return jnp.repeat(links, receivers // links.shape[1], 1)
 
 
-def own_place(links: Array | None, cells: int) -> Array:
+def own_place(links: Array | None, cells: int) -> np.ndarray:
     """`[cell]`: which link leads to a user's own station."""
-    return jnp.arange(cells) if links is None else jnp.zeros(cells, int)
+    return np.arange(cells) if links is None else np.zeros(cells, int)
 
 
 def is_own(links: Array | None, cells: int) -> Array:
     """`[cell, 1, link]`: whether a link leads to the user's own station."""
     count = cells if links is None else links.shape[-1]
-    return own_place(links, cells)[:, None, None] == jnp.arange(count)
+    return jnp.asarray(own_place(links, cells))[:, None, None] == jnp.arange(count)
 
 
 def own(links: Array | None, values: Array) -> Array:

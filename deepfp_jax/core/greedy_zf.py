@@ -34,7 +34,7 @@ class _Chosen(NamedTuple):
 def precoder(network: Network, streams: int) -> Beams:
     """The zero-forcing beams of the streams that each cell chooses. All others are zero."""
     found = modes.strongest_modes(network, streams)
-    cells, _, _, tx = found.shape
+    cells, tx = len(found), updates.antennas(network)
     rows, spread = modes.rows(network, found)
     noise = jnp.where(links.is_own(network.links, cells), 0, energy(rows, -1) / tx)
     noise += spread + modes.errors(network, streams)

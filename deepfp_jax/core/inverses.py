@@ -4,14 +4,15 @@ With L = B^H B, the system is solved among antennas or, by Woodbury's identity, 
 whichever are fewer. So the cost is linear in N_t once N_t exceeds the number of streams.
 """
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from deepfp_jax import linalg
 from deepfp_jax.core import multipliers, updates
 from deepfp_jax.core.updates import Beams, Factor, Gram, Network, PerCell, Point
 from deepfp_jax.linalg import energy, factorisations
+from deepfp_jax.solution import Values
 
 
 def smaller_gram(factor: Factor | Gram) -> Array:
@@ -21,7 +22,7 @@ def smaller_gram(factor: Factor | Gram) -> Array:
     return linalg.row_gram(factor) if among_streams(factor) else linalg.gram(factor)
 
 
-def regularised_rows(factor: Factor | Gram, own: Array, eta: PerCell) -> Array:
+def regularised_rows(factor: Factor | Gram, own: Values, eta: PerCell) -> Array:
     """The rows `own` `[cell, rows]` of B (eta I + B^H B)^-1."""
     rhs, lift = _system(factor, own)
     return multipliers.lifted(
@@ -29,11 +30,11 @@ def regularised_rows(factor: Factor | Gram, own: Array, eta: PerCell) -> Array:
     )
 
 
-def own_indices(factor: Factor | Gram) -> Array:
+def own_indices(factor: Factor | Gram) -> np.ndarray:
     """`[cell, rows]`: the rows of B that belong to each station's own streams."""
     if isinstance(factor, Gram):  # It holds no others.
-        return jnp.indices(factor.own.shape[:2])[1]
-    return jnp.arange(factor.shape[1]).reshape(factor.shape[0], -1)
+        return np.indices(factor.own.shape[:2])[1]
+    return np.arange(factor.shape[1]).reshape(factor.shape[0], -1)
 
 
 def closed_form_multiplier(network: Network, point: Point) -> PerCell:
@@ -68,10 +69,10 @@ def among_streams(factor: Factor | Gram) -> bool:
     return not isinstance(factor, Gram) and factor.shape[-2] <= factor.shape[-1]
 
 
-def _system(factor: Factor | Gram, own: Array) -> tuple[Array, Array | None]:
+def _system(factor: Factor | Gram, own: Values) -> tuple[Array, Array | None]:
     """The right-hand side, and the matrix (if any) that takes the solution to the antennas."""
     if isinstance(factor, Gram):
         return factor.own, None
     if among_streams(factor):
-        return jax.nn.one_hot(own, factor.shape[-2], dtype=factor.dtype), factor
+        return jnp.asarray(own[..., None] == np.arange(factor.shape[-2]), factor.dtype), factor
     return factor[jnp.arange(factor.shape[0])[:, None], own], None

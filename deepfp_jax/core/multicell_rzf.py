@@ -51,7 +51,7 @@ def beams(
 def precoder(network: Network, streams: int) -> Beams:
     """Multicell RZF on each user's eigenmodes. See `algorithms.rzf_multicell`."""
     found = modes.strongest_modes(network, streams)
-    cells, _, _, tx = found.shape
+    cells, tx = len(found), updates.antennas(network)
     receivers, gains = modes.receivers(network, found), energy(found, -1)
     heard = energy(updates.through(network, receivers, "cell receiver link stream"), -1)
     others = jnp.where(links.is_own(network.links, cells)[..., None], 0, heard).sum(2) / tx

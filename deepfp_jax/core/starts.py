@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from deepfp_jax.conditions import subbands
@@ -130,6 +131,6 @@ def invert_cells(channels: Beams, noise: float) -> Beams:
     rows = channels.reshape(channels.shape[0], -1, channels.shape[-1])
     strengths = energy(rows, -1)
     served = (strengths > 0).sum(-1).astype(strengths.dtype)
-    every_row = jnp.broadcast_to(jnp.arange(rows.shape[1]), rows.shape[:2])
+    every_row = np.broadcast_to(np.arange(rows.shape[1]), rows.shape[:2])
     directions = inverses.regularised_rows(rows, every_row, noise * served)
     return equal_power(directions.reshape(channels.shape))

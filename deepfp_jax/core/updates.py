@@ -14,6 +14,7 @@ station to a receiver, and a dense network has one from every station.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
@@ -23,6 +24,7 @@ from deepfp_jax.conditions import links as linking
 from deepfp_jax.conditions.clusters import Clusters
 from deepfp_jax.inputs import fields
 from deepfp_jax.linalg import contract, energy, matmul, scaled
+from deepfp_jax.linalg.native import fusing
 from deepfp_jax.objectives.base import Goal
 from deepfp_jax.objectives.weight_updates import Targets
 from deepfp_jax.problem import amplitude
@@ -127,6 +129,12 @@ def make_network(
     return fields.filled(Network, **own, shares=shares, clusters=joint, links=links, **more)
 
 
+def antennas(network: Network) -> Float[Array, ""]:
+    """N_t, whatever the basis of the channels."""
+    given = network.channels.shape[-1] if network.antennas is None else network.antennas
+    return jnp.asarray(given, network.weights.dtype)
+
+
 def user_weights(network: Network) -> Float[Array, "cell user"]:
     """Each user's weight w, summed over its subcarriers."""
     return subbands.total(network.weights, network.shares)
@@ -156,28 +164,47 @@ def received(network: Network, beams: Beams) -> Complex[Array, "cell receiver rx
 
 
 def receive(network: Network, beams: Beams) -> Point:
-    """Computes every user's MMSE receiver (9) and SINR matrix (10) for these beams.
-
-    Both come from F = I + sum over the other users of H V V^H H^H, which is (3). The full
-    covariance D is not used, since D minus the user's own signal loses all precision at high SNR.
-    """
+    """Computes every user's MMSE receiver (9) and SINR matrix (10) for these beams."""
     cells, users, streams, _ = beams.shape
-    _, receivers, _, rx, _ = network.channels.shape
-    signals = received(network, beams).reshape(cells, receivers, rx, -1)
-    owner = users * linking.own_place(network.links, cells)[:, None] + jnp.arange(users)
-    owner = subbands.repeated(owner, network.shares)
-    is_own = jnp.arange(signals.shape[-1]) // streams == owner[..., None, None]
-    interference = jnp.where(is_own, 0, signals)
-    errors = (network.csi_error, beams, network.clusters, network.links)
-    whiten = linalg.root_of_identity_plus_gram(estimates.per_noise(interference, *errors)).inverse
-    whiten = estimates.per_noise(whiten, *errors)
-    by_user = signals.reshape(cells * receivers, rx, -1, streams)
-    signal = jnp.take_along_axis(by_user, owner.reshape(-1, 1, 1, 1), 2, mode="promise_in_bounds")
-    signal = signal.reshape(cells, receivers, rx, streams)
+    _, count, _, rx, _ = network.channels.shape
+    signals = received(network, beams).reshape(cells, count, rx, -1)
+    owners = users * linking.own_place(network.links, cells)[:, None] + np.arange(users)
+    owners = np.repeat(owners, count // users, 1).astype(np.int32)
+    per_noise = None
+    if network.csi_error is not None:
+        added = estimates.noise(network.csi_error, beams, network.clusters, network.links)
+        per_noise = lax.rsqrt(1 + added)
+    rows, square = (fusing.shaped(cells, count, streams, n, kind=complex) for n in (rx, streams))
+    like = (signals, rows, square, square, fusing.shaped(cells, count, streams))
+    arguments, sizes = (signals, owners, per_noise), (*signals.shape[2:], streams)
+    return Point(beams, *fusing.run("receive", receivers, arguments, like, sizes, streams=streams))
+
+
+def receivers(
+    signals: Complex[Array, "cell receiver rx heard_streams"],
+    owners: Int[Array, "cell receiver"],
+    per_noise: Float[Array, "cell receiver"] | None,
+    streams: int,
+) -> tuple[Array, Array, Array, Array, Array]:
+    """The rest of a `Point`. On a CPU, `native/receive.h` stands in for this.
+
+    It comes from F = I + sum over the other users of H V V^H H^H, which is (3). The full covariance
+    D is not used, since D minus the user's own signal loses all precision at high SNR. `owners` are
+    the users' places among those that they hear, and `per_noise` is 1 / sqrt(noise).
+    """
+    cells, count, rx, heard = signals.shape
+
+    def over_noise(x: Array) -> Array:
+        return x if per_noise is None else scaled(x, per_noise[..., None, None])
+
+    interference = jnp.where(jnp.arange(heard) // streams == owners[..., None, None], 0, signals)
+    whiten = over_noise(linalg.root_of_identity_plus_gram(over_noise(interference)).inverse)
+    by_user = signals.reshape(cells * count, rx, -1, streams)
+    signal = jnp.take_along_axis(by_user, owners.reshape(-1, 1, 1, 1), 2, mode="promise_in_bounds")
+    signal = signal.reshape(cells, count, rx, streams)
     whitened = contract("conj(rx stream), conj(white rx) -> stream white", signal, whiten)
     root = linalg.root_of_identity_plus_gram(whitened)
-    combiners = matmul(matmul(root.inverse, whitened), whiten)
-    return Point(beams, interference, combiners, *root)
+    return interference, matmul(matmul(root.inverse, whitened), whiten), *root
 
 
 def rates(point: Point) -> Float[Array, "cell receiver"]:
@@ -268,7 +295,9 @@ def own_rows(factor: Inexact[Array, "cell all_streams *n"] | Gram) -> Inexact[Ar
     if isinstance(factor, Gram):
         return factor.own
     cells = factor.shape[0]
-    cell = jnp.arange(cells)
+    if cells == 1:
+        return factor
+    cell = np.arange(cells)
     return factor.reshape(cells, cells, -1, *factor.shape[2:])[cell, cell]
 
 

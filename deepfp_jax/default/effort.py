@@ -73,5 +73,7 @@ def _step_cost(problem: Problem, sizes: Sizes, streams: int) -> float:
     count = cells * users * streams
     rows, has_limits = count * problem.subcarriers, problem.antenna_power is not None
     side = tx if has_limits or problem.is_joint else min(rows, tx)
-    unknowns = 3 * count + problem.stations * (problem.sizes.tx if has_limits else 1)
+    unknowns = 3 * count + (cells if problem.grid else problem.stations) * (
+        problem.sizes.tx if has_limits else 1
+    )
     return cells * side * tx * (rows + side) + count**3 * tx / 2 + unknowns**3 / 4

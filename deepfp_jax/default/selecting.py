@@ -24,7 +24,8 @@ def is_crowded(problem: Problem, streams: int) -> bool:
     """Whether some streams may have to stay off: there are under two antennas for each."""
     cell, network = problem.solved_sizes, problem.sizes
     crowded = 2 * cell.users * streams > cell.tx
-    crowded |= 2 * network.cells * network.users * streams > problem.stations * network.tx
+    stations = cell.cells if problem.grid else problem.stations
+    crowded |= 2 * network.cells * network.users * streams > stations * network.tx
     return crowded or problem.max_streams is not None
 
 

@@ -20,9 +20,9 @@ from deepfp_jax.objectives.base import Objective
 from deepfp_jax.problem import Problem
 from deepfp_jax.problem.beamformers import as_beamformers
 from deepfp_jax.solution import Solution, Status, Values
-from deepfp_jax.solving import pipeline
+from deepfp_jax.solving import forecast, pipeline
 from deepfp_jax.solving.pipeline import Call
-from deepfp_jax.solving.runtime import chunks, programs
+from deepfp_jax.solving.runtime import chunks, layout, programs
 from deepfp_jax.solving.scaling import Batch
 
 CONTINUOUS = (
@@ -55,7 +55,7 @@ def find(call: Call, names: Collection[str]) -> Optimum:
         found = _traced(program(solution.wsr.dtype == np.float64), problem, given)
     else:
         batch = Batch(problem, given)
-        double = kkt.is_needed(plan.objective, problem) or pipeline.any_needs_double(
+        double = kkt.is_needed(plan.objective, problem) or forecast.any_needs_double(
             batch, plan.recipe.method, call.precision, None
         )
         found = _on_host(program(double), problem, given, batch)
@@ -130,7 +130,7 @@ class _Program:
             if instances.power_cost is not None:
                 instances = instances._replace(power_cost=batch.whole("power").astype(real))
             one = functools.partial(lagrangian_and_value, self.objective)
-            lagrangians, values = chunks.map_on_device(one, instances, batch.entries, False)
+            lagrangians, values = layout.map_on_device(one, instances, batch.entries, False)
             return lagrangians.sum(), values.reshape(batch.shape)
 
         moving = {name: 1.0 * getattr(problem, name) for name in self.names}
@@ -157,10 +157,11 @@ def _listed(problem: Problem, given: Values, batch: Batch) -> tuple[Problem, Val
 def _traced(function: _Program, *arguments: Any) -> list[Array]:
     def whole(problem: Problem, given: Array) -> list[Array]:
         batch, one = Batch(problem, given, jnp), functools.partial(function, Shared())
-        return chunks.map_on_device(one, _listed(problem, given, batch), batch.entries, False)
+        return layout.map_on_device(one, _listed(problem, given, batch), batch.entries, False)
 
-    with programs.using(function, None, arguments, lambda _: jax.jit(whole)) as (jitted, _):
-        return jitted(*arguments)
+    return programs.call(
+        function, None, arguments, lambda _: jax.jit(whole), lambda x: x(*arguments)
+    )[1]
 
 
 def _on_host(function: _Program, problem: Problem, given: Values, batch: Batch) -> list[np.ndarray]:
@@ -170,16 +171,15 @@ def _on_host(function: _Program, problem: Problem, given: Values, batch: Batch) 
 
     def load(indices: np.ndarray) -> Any:
         canonical = jax.dtypes.canonicalize_dtype
-        is_run = (np.diff(indices) == 1).all()  # A slice makes no copy.
-        taken = slice(indices[0], indices[-1] + 1) if is_run else indices
+        taken = chunks.as_rows(indices)
         with np.errstate(over="ignore"):
             return jax.tree.map(
                 lambda x: np.ascontiguousarray(x[taken], canonical(x.dtype)), listed
             )
 
     entries = batch.entries * batch.count // count
-    least, what = _BYTES_PER_ENTRY * entries, f"the gradient for {batch.describe()}"
+    least, what = _BYTES_PER_ENTRY * entries, f"the gradient for {batch.description}"
     with jax.enable_x64(function.double):
-        work = chunks.Work(function, Shared(), load, count, entries, least, what, local=False)
-        work.run(iter(range(count)), functools.partial(chunks.gather, out, count))
+        work = chunks.Work(function, Shared(), load, count, entries, least, what)
+        work.run([np.arange(count)], functools.partial(chunks.gather, out, count))
     return out

@@ -20,7 +20,7 @@ from deepfp_jax.linalg import full_precision
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Values
 from deepfp_jax.solving.api import prepare_optimum
-from deepfp_jax.solving.scaling import aligned_empty
+from deepfp_jax.solving.runtime.placing import aligned_empty
 
 
 @full_precision

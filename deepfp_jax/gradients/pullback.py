@@ -12,7 +12,7 @@ from deepfp_jax.iteration import instance
 from deepfp_jax.iteration.instance import Shared
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Values
-from deepfp_jax.solving import checking, pipeline, scaling_back
+from deepfp_jax.solving import checking, forecast, pipeline, scaling_back
 from deepfp_jax.solving.pipeline import Call
 from deepfp_jax.solving.plan import Plan, Solve
 from deepfp_jax.solving.runtime import unchunked
@@ -24,7 +24,7 @@ GIVEN = "given"  # the name of the beamformers among the arrays
 def of_solve(call: Call, names: list[str], cotangents: dict[str, np.ndarray]) -> list[np.ndarray]:
     """The gradients in these arrays, for cotangents of some fields of the `Solution`."""
     plan, batch = call.plan, Batch(call.problem, None)
-    double = pipeline.any_needs_double(batch, plan.recipe.method, call.precision, plan.links)
+    double = forecast.any_needs_double(batch, plan.recipe.method, call.precision, plan.links)
     arguments = (call.problem, call.given, call.shared, cotangents)
     return unchunked.run(_Program(plan, tuple(names), double), double, *arguments)
 

@@ -1,5 +1,6 @@
 """Checks of the arrays that a user passes, each by itself."""
 
+import cmath
 from typing import Any
 
 import jax
@@ -7,16 +8,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deepfp_jax.errors import InputError
-from deepfp_jax.inputs.fields import FIELDS
+from deepfp_jax.inputs.fields import FIELDS, REQUIRED
 from deepfp_jax.solution import Values
+
+_PLAIN = {np.ndarray, float, int, type(None)}
+_SHORT = 2**13  # entries. With more, BLAS would wake its threads.
 
 
 def is_traced(*values: object) -> bool:
+    if _PLAIN.issuperset(map(type, values)):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def is_positive_number(value: Any) -> bool:
+    return (isinstance(value, float) or type(value) is int) and 0 < value < 1e300
 
 
 def as_array(name: str, values: ArrayLike, kinds: str = "iufc") -> Values:
     """An array of one of these NumPy kinds. Real values outside JAX become float64."""
+    if type(values) is np.ndarray and values.dtype.kind == "c" and "c" in kinds:
+        return values
     traced = is_traced(values)
     convert: Any = jax.numpy.asarray if traced else np.asarray
     try:  # Under `grad`, converting a tracer would copy it.
@@ -38,6 +50,8 @@ def as_array(name: str, values: ArrayLike, kinds: str = "iufc") -> Values:
 def as_field(name: str, given: ArrayLike, like: str = "") -> Values:
     """Checks the values by the row `name` of `FIELDS` or, if there is none, by the row `like`."""
     field = FIELDS.get(name) or FIELDS[like]
+    if name in REQUIRED and is_positive_number(given):
+        return np.array(given, float)  # The checks below would take as long as a small solve.
     values = as_array(name, given, field.kinds)
     if is_traced(values):
         return values
@@ -67,6 +81,8 @@ def require_finite(name: str, values: Values) -> None:
     if is_traced(values):
         return
     values = np.asarray(values)
+    if values.size <= _SHORT and cmath.isfinite(np.vdot(values, values)):
+        return
     # A sum finds NaN and Inf without a temporary as large as the input.
     with np.errstate(all="ignore"):
         if np.isfinite(values.sum()):

@@ -1,6 +1,7 @@
 """The named axes of a stored array, and the move to the library's order."""
 
 import dataclasses
+import functools
 import math
 from types import ModuleType
 from typing import Any
@@ -61,7 +62,7 @@ class Layout:
         """Of an axis, with `freq` counted in subbands."""
         return -(-self.shape[position] // (self.step(position) or 1))
 
-    @property
+    @functools.cached_property
     def batch_shape(self) -> tuple[int, ...]:
         return tuple(map(self.length, self.batch_axes))
 
@@ -78,7 +79,7 @@ class Layout:
     def longest_subband(self) -> int:
         return min(self.subband or 1, self.size("freq"))
 
-    @property
+    @functools.cached_property
     def has_columns(self) -> bool:
         """Code that keeps a user's channel as a column writes the received signal as h' * w."""
         receiver = "rx" if "rx" in self.axes else "user"
@@ -96,7 +97,8 @@ class Layout:
                 "your code writes h' * w, set conjugate to true (--conjugate); if h.' * w, to "
                 "false (--no-conjugate)"
             )
-        return dataclasses.replace(self, conjugate=bool(conjugate))
+        is_same = self.conjugate == bool(conjugate)
+        return self if is_same else dataclasses.replace(self, conjugate=bool(conjugate))
 
     def renamed(self, position: int, axis: str) -> "Layout":
         axes = (*self.axes[:position], axis, *self.axes[position + 1 :])
@@ -128,12 +130,21 @@ class Layout:
 
     def to_cells(self, whole: Any, xp: ModuleType) -> Any:
         """A whole array as `[..., cell, user, bs, rx, tx]`. `xp` is NumPy, JAX's or PyTorch."""
-        batch = (self.shape[position] for position in self.batch_axes)
-        return self._ordered(whole, xp).reshape(*batch, *map(self.size, LINK_AXES))
+        return self._ordered(whole, xp).reshape(self._cell_shape)
 
-    def _ordered(self, block: Any, xp: ModuleType) -> Any:
+    @functools.cached_property
+    def _cell_shape(self) -> tuple[int, ...]:
+        return (*(self.shape[position] for position in self.batch_axes), *map(self.size, LINK_AXES))
+
+    @functools.cached_property
+    def _order(self) -> tuple[int, ...]:
+        """Of the axes as they are wanted, or nothing if they are in it."""
         order = self.batch_axes + [self.axes.index(a) for a in LINK_AXES if a in self.axes]
         order[:0] = [self.axes.index("re-im")] if "re-im" in self.axes else []
-        block = xp.moveaxis(block, tuple(order), tuple(range(len(order))))
+        return () if order == list(range(len(order))) else tuple(order)
+
+    def _ordered(self, block: Any, xp: ModuleType) -> Any:
+        if self._order:
+            block = xp.moveaxis(block, self._order, tuple(range(len(self._order))))
         block = block[0] + 1j * block[1] if "re-im" in self.axes else block
         return block.conj() if self.conjugate else block

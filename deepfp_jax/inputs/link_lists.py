@@ -10,12 +10,15 @@ from deepfp_jax.errors import MAX_CHANNEL_ENTRIES, InputError
 from deepfp_jax.inputs import arrays
 from deepfp_jax.solution import Values
 
+_FEW_GAPS = 64  # With few, problems that use other stations share a program.
+
 
 class Grid(NamedTuple):
     """The cells into which the users fall."""
 
     cells: int
     users: int  # of the largest cell
+    stations: int = 0  # as they are numbered, if only `cells` of them have links
 
 
 def as_stations(given: ArrayLike, core: tuple[int, ...], count: int | None) -> tuple[Values, Grid]:
@@ -38,7 +41,26 @@ def as_stations(given: ArrayLike, core: tuple[int, ...], count: int | None) -> t
     serving = np.asarray(stations[..., 0]).reshape(-1, core[0])
     cells = count or max(int(stations.max()) + 1, 1)
     keys = (serving + cells * np.arange(len(serving))[:, None])[serving >= 0]
-    return stations, Grid(cells, int(np.unique_counts(keys).counts.max(initial=1)))
+    users = int(np.unique_counts(keys).counts.max(initial=1))
+    used = max(int(_firsts(np.asarray(stations), np)[1].sum(-1).max()), 1)
+    has_many_gaps = cells - used > max(used, _FEW_GAPS)
+    return stations, Grid(used, users, cells) if has_many_gaps else Grid(cells, users)
+
+
+def renumbered(stations: Any, cells: int, xp: ModuleType) -> tuple[Any, Any]:
+    """The stations `[..., cell, user, link]` without gaps, and the old numbers `[..., cells]`."""
+    stations = stations.astype(np.int32)
+    rising, is_first = _firsts(stations[..., 0, :, :], xp)
+    places = xp.argsort(xp.argsort(stations.reshape(rising.shape)))
+    numbers = xp.take_along_axis(xp.cumsum(is_first, -1) - 1, places, -1)
+    used = xp.sort(xp.where(is_first, rising, xp.maximum(rising[..., -1:], 0)))[..., :cells]
+    return numbers.reshape(stations.shape).astype(np.int32), used
+
+
+def _firsts(stations: Any, xp: ModuleType) -> tuple[Any, Any]:
+    """Each problem's station numbers in rising order, and where a new one begins."""
+    rising = xp.sort(stations.reshape(*stations.shape[:-2], -1))
+    return rising, xp.diff(rising, prepend=-1) > 0
 
 
 def require_size(grid: Grid, channels: tuple[int, ...], subcarriers: int, is_traced: bool) -> None:

@@ -15,7 +15,7 @@ from deepfp_jax.iteration import driver, stepping
 from deepfp_jax.iteration.driver import Stage
 from deepfp_jax.iteration.solver import Outcome, Task
 from deepfp_jax.iteration.stepping import State
-from deepfp_jax.linalg.vmap_cond import anywhere
+from deepfp_jax.linalg.vmap_cond import share
 from deepfp_jax.objectives.base import score
 from deepfp_jax.objectives.logs import or_one
 
@@ -78,15 +78,17 @@ def run(
         kept, iterations, broken, progress = stepping.either(is_running(old, progress), *ends)
         return done + 1, new._replace(kept=kept, iterations=iterations, broken=broken), progress
 
-    _, state, progress = lax.while_loop(
-        lambda now: anywhere(is_running(*now[1:])) & (now[0] < stage.length),
+    stragglers = 0 if task.shared.stragglers is None else task.shared.stragglers
+    done, state, progress = lax.while_loop(
+        lambda now: (share(is_running(*now[1:])) > stragglers) & (now[0] < stage.length),
         step,
         (jnp.int32(0), state, progress),
     )
     converged, value = progress.remaining <= tol, score(goal, state.kept.rates).utility
     is_short = ~converged & (value - progress.halfway > _WELL_SHORT * value)
     found = Outcome(state.kept, state.iterations, converged, state.broken, None, is_short=is_short)
-    return found, progress.remaining
+    postponed = is_running(state, progress) & (done < stage.length)
+    return found._replace(postponed=postponed), progress.remaining
 
 
 def _watched(task: Task, state: State, last: Progress, most: int, counts_swings: bool) -> Progress:

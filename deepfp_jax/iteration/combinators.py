@@ -59,6 +59,7 @@ def _in_turn(solver: Solver, task: Task, like: Beams, kinds: list[Starts]) -> Ou
 def _better(task: Task, old: Outcome, new: Outcome, is_extra: Array | bool) -> Outcome:
     """Unless a run is extra, the trace is the higher of the two after each iteration."""
     found = stepping.either(stepping.as_good(task.goal, old.kept, new.kept) | new.broken, old, new)
+    found = found._replace(postponed=old.postponed | new.postponed)
     both = found._replace(trace=jax.tree.map(jnp.maximum, old.trace, new.trace))
     return stepping.either(is_extra | new.broken, found, both) if task.goal.is_plain else found
 

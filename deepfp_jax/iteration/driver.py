@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array
 from deepfp_jax.algorithms.base import Architecture, Init, Learned, Params, Step
 from deepfp_jax.core import updates
 from deepfp_jax.core.updates import Beams, Network
-from deepfp_jax.iteration import loops, stepping
+from deepfp_jax.iteration import loops, packing, stepping
 from deepfp_jax.iteration.solver import Outcome, Task
 from deepfp_jax.iteration.stepping import State
 from deepfp_jax.solution import Values
@@ -94,9 +94,11 @@ def layers(learned: Learned, architecture: Architecture, count: int) -> Loop:
 
     def used(params: Params | None, steps: Any) -> Params:
         chosen = steps if count <= depth else jnp.asarray(order)[steps]  # A gather would copy.
-        return {"params": jax.tree.map(lambda leaf: jnp.asarray(leaf)[chosen], params)}
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[chosen], params)
 
-    apply = cast(Step, learned.layer(architecture).apply)
+    def apply(layer: Params, *rest: Any) -> Any:
+        return learned.layer(architecture).apply({"params": packing.unpacked(layer)}, *rest)
+
     return Loop((Stage(apply, learned.memory(architecture), count, used),))
 
 

@@ -26,6 +26,7 @@ class Instance(NamedTuple):
     present: "Values | None" = None  # the users in a cell before padding
     stations: "Values | None" = None  # those of each cell's cluster, under joint transmission
     links: "Values | None" = None  # the station of each link, if the network is not dense
+    antennas: "Values | None" = None  # the true N_t, if the channels are those in their span
     csi_error: "Values | None" = None
     antenna_power: "Values | None" = None
     min_rate: "Values | None" = None
@@ -66,6 +67,7 @@ class Shared(NamedTuple):
     params: Params | None = None
     key: "Values | None" = None
     tol: "Values | float | None" = None
+    stragglers: "Values | None" = None  # the share of problems under a `vmap` that may be postponed
 
 
 def score(_: Shared, instance: Instance) -> tuple[Array]:

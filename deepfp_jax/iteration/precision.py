@@ -4,7 +4,6 @@ from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
 from deepfp_jax import linalg
 from deepfp_jax.core.updates import Beams
@@ -46,6 +45,6 @@ def judged_gain(gains: Any, drops_links: bool, xp: ModuleType) -> Any:
     return xp.maximum(mean, peak / _MOST_PEAK_OVER_LIMIT)
 
 
-def needs_double(single_max_gain: float, peak_gain: Array | float) -> Any:
+def needs_double(single_max_gain: float, peak_gain: Any) -> Any:
     """`peak_gain` is the highest SNR that any base station can give any receive antenna."""
     return (peak_gain > single_max_gain) | ((peak_gain > 0) & (peak_gain < SINGLE_MIN_GAIN))

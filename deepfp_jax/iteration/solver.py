@@ -34,6 +34,7 @@ class Outcome(NamedTuple):
     needs_double: Array | bool = False
     is_short: Array | bool = False  # Its steps ran out while they still gained much.
     hands_over: Array | bool = False  # A second solver goes on from this answer, or has done so.
+    postponed: Array | bool = False  # It still ran when the others had stopped, and is no answer.
 
 
 Solver = Callable[[Task, Beams], Outcome]

@@ -65,8 +65,8 @@ def advance(
         before, after = (updates.weighted_sum_rate(seen, p) for p in (state.point, point))
         gained = after - before
         # A learned layer sets powers directly, so its move says nothing about the weights.
-        reading = convergence.reading(network, point, beams if layer else state.point.beams)
-        if not layer:
+        reading = convergence.reading(network, point, state.point.beams if layer is None else beams)
+        if layer is None:
             reading = reading._replace(drift=convergence.drift(network, point, state.point))
         controller = weight_updates.update(goal, controller, reading, iterations)
     if keeps_best or controller is not None:  # Steps with changing weights may overshoot.

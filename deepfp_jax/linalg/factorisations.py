@@ -44,16 +44,28 @@ def solve(matrix: Float[Array, "n n"], b: Float[Array, "n"]) -> Float[Array, "n"
         return jax.scipy.linalg.solve_triangular(upper[:, :-1], upper[:, -1])
 
     def by_lu(transposed: bool, _: object, rhs: Array) -> Array:
-        one = lax.stop_gradient(matrix.T if transposed else matrix)
-        return _each(eliminate, one[None], rhs[None])[0]
+        return lax.platform_dependent(
+            lax.stop_gradient(matrix.T if transposed else matrix),
+            rhs,
+            cpu=lambda one, rhs: _each(eliminate, one[None], rhs[None])[0],
+            default=_by_square_lu,
+        )
 
     solves = (functools.partial(by_lu, transposed) for transposed in (False, True))
     return lax.custom_linear_solve(lambda x: matrix @ x, b, *solves)
 
 
+def _by_square_lu(matrix: Array, b: Array) -> Array:
+    """On a GPU, jaxlib factorises a batch at once only if its matrices are square."""
+    factors, _, order = lax.linalg.lu(matrix)
+    lower = jax.scipy.linalg.solve_triangular(factors, b[order], lower=True, unit_diagonal=True)
+    return jax.scipy.linalg.solve_triangular(factors, lower)
+
+
 def least_shift(matrix: Complex[Array, "cell n n"]) -> Float[Array, "cell"]:
     """The least s for which matrix + s I surely has a Cholesky factor: 2.5 eps tr(matrix)."""
-    trace = jnp.diagonal(matrix, axis1=-2, axis2=-1).real.sum(-1)
+    size = matrix.shape[-1]  # A strided slice needs no array of indices.
+    trace = lax.slice_in_dim(matrix.reshape(len(matrix), -1), 0, None, size + 1, 1).real.sum(-1)
     return 2.5 * jnp.finfo(trace.dtype).eps * trace
 
 
@@ -112,20 +124,30 @@ _divide = binding.kernel(
 
 @jax.custom_jvp
 def largest_eigenvalue(matrix: Array) -> Array:
-    """The largest eigenvalue of positive semidefinite matrices, at half the cost of `eigh`."""
-    size = matrix.shape[-1]
+    """The largest eigenvalue of positive semidefinite matrices."""
     trace = jnp.trace(matrix.real, axis1=-2, axis2=-1)
-    if size == 1:
+    if matrix.shape[-1] == 1:
         return trace
+    normalised = scaled(matrix, reciprocal(trace)[:, None, None])
+    return trace * lax.platform_dependent(normalised, cpu=_top_by_bisection, default=_top_of_all)
+
+
+def _top_by_bisection(matrix: Array) -> Array:
+    """It takes half as long as `eigh`."""
+    last = matrix.shape[-1] - 1
 
     def top(diagonal: Array, off_diagonal: Array) -> Array:
         value = jax.scipy.linalg.eigh_tridiagonal(
-            diagonal, off_diagonal, eigvals_only=True, select="i", select_range=(size - 1, size - 1)
+            diagonal, off_diagonal, eigvals_only=True, select="i", select_range=(last, last)
         )
         return jnp.asarray(value)
 
-    normalised = scaled(matrix, reciprocal(trace)[:, None, None])
-    return trace * jax.vmap(top)(*_each(lambda m: lax.linalg.tridiagonal(m)[1:3], normalised))[:, 0]
+    return jax.vmap(top)(*_each(lambda m: lax.linalg.tridiagonal(m)[1:3], matrix))[:, 0]
+
+
+def _top_of_all(matrix: Array) -> Array:
+    """On a GPU, jaxlib has a batched `eigh`, and would run `tridiagonal` matrix by matrix."""
+    return jnp.linalg.eigh(matrix, symmetrize_input=False)[0][:, -1]
 
 
 @largest_eigenvalue.defjvp

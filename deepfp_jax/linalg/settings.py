@@ -16,6 +16,11 @@ _SETTINGS = (
     (jax.threefry_partitionable, True),  # A longer draw then begins with the shorter one.
     (jax.debug_key_reuse, False),
 )
+_GUARDS = (
+    jax.transfer_guard_host_to_device,
+    jax.transfer_guard_device_to_device,
+    jax.transfer_guard_device_to_host,
+)
 
 
 def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -27,7 +32,10 @@ def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Argumen
             if setting.value != value:
                 with setting(value):
                     return with_settings(*arguments, **keywords)
-        with jax.transfer_guard("allow"):
-            return function(*arguments, **keywords)
+        for guard in _GUARDS:
+            if guard.value not in (None, "allow"):
+                with jax.transfer_guard("allow"):
+                    return function(*arguments, **keywords)
+        return function(*arguments, **keywords)
 
     return with_settings

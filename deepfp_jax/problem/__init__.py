@@ -82,7 +82,7 @@ class Problem(ProblemArrays):
             served_by = arrays.as_mask(served_by, self.channels.shape[-5:-2], "cell, user, bs")
         checks.add(self, power=power, noise=noise, weights=weights, csi_error=csi_error)
         checks.add(self, antenna_power=antenna_power, served_by=served_by, **more)
-        if arrays.is_traced(served_by):
+        if served_by is not None and arrays.is_traced(served_by):
             self.form = masks.Form(math.prod(self.sizes[:2]), self.stations)
         elif served_by is not None:
             self.form = masks.form_of(np.asarray(served_by))
@@ -174,7 +174,7 @@ class Problem(ProblemArrays):
     def with_goal(self, **given: Any) -> "Problem":
         """A copy that also holds the arrays among the arguments of `solve`, such as `min_rate`."""
         fields.require_known("solve", given, of_goal=True)
-        if all(values is None for values in given.values()):
+        if set(map(type, given.values())) <= {type(None)}:
             return self
         problem = copy.copy(self)
         checks.add(problem, **flat.in_one_cell(**given) if self.is_flat else given)

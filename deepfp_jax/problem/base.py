@@ -39,7 +39,8 @@ class ProblemArrays:
     @property
     def fields(self) -> dict[str, Values]:
         """The arrays that were given, apart from the channels."""
-        return {name: x for name in FIELDS if (x := vars(self).get(name)) is not None}
+        given = vars(self)
+        return {name: given[name] for name in FIELDS if name in given and given[name] is not None}
 
     def shape_of(self, name: str) -> tuple[int, ...]:
         """The shape of a field in one problem."""
@@ -50,9 +51,7 @@ class ProblemArrays:
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes, which the other arguments may add to. The last counts any subbands."""
-        added = [
-            x.shape[: -len(self.shape_of(n))] for n, x in self.fields.items() if np.ndim(x) > 1
-        ]
+        added = [x.shape[: -len(self.shape_of(n))] for n, x in self.fields.items() if x.ndim > 1]
         return np.broadcast_shapes(self.leading_shape, *added) if added else self.leading_shape
 
     @property
@@ -74,13 +73,13 @@ class ProblemArrays:
 
     @property
     def stations(self) -> int:
-        return self.grid.cells if self.grid else self.channels.shape[-3]
+        return (self.grid.stations or self.grid.cells) if self.grid else self.channels.shape[-3]
 
     @property
     def solved_sizes(self) -> Sizes:
         """As methods see them: a cell is a group of users, with all the antennas of its cluster."""
         if self.form is None:
-            return Sizes(*self.grid, *self.sizes[2:]) if self.grid else self.sizes
+            return Sizes(*self.grid[:2], *self.sizes[2:]) if self.grid else self.sizes
         cells, users, rx, tx = self.sizes
         return Sizes(self.form.groups, cells * users // self.form.groups, rx, self.form.width * tx)
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,6 +20,8 @@ from deepfp_jax.problem import Problem, least_power
 from deepfp_jax.solution import Solution, Streams, Values
 from deepfp_jax.solving import checking, pipeline, planning, scaling_back
 from deepfp_jax.solving.pipeline import Call
+from deepfp_jax.solving.plan import Plan
+from deepfp_jax.system import watching
 
 _OF_PLAN = ("iterations", "init", "model", "bound", "starts", "links")
 _share_begins: contextvars.ContextVar[int | None] = contextvars.ContextVar("share", default=None)
@@ -126,17 +127,23 @@ def _prepare(
     of_plan = {name: options.pop(name) for name in _OF_PLAN if name in options}
     problem = problem.with_goal(**options)
     key_data, tolerance = checking.key_data(key), checking.tolerance(tol)
-    make_plan = functools.partial(
-        planning.make_plan,
-        problem,
-        method,
-        streams=streams,
-        has_tol=tol is not None,
-        trace=trace,
-        objective=objective,
-        **of_plan,
-    )
-    plan, params, given = make_plan(tolerances=tolerances)
+    of_plan |= {
+        "streams": streams,
+        "has_tol": tol is not None,
+        "trace": trace,
+        "objective": objective,
+    }
+    asked: dict[str, Any] = of_plan | {"tolerances": tolerances}
+    is_unpatched = watching.is_unpatched()
+    if is_unpatched:
+        plan, params, given = planning.kept_plan(problem, method, asked)
+    else:
+        plan, params, given = planning.make_plan(problem, method, **asked)
+    posed = problem
+
+    def fixed() -> Plan:
+        return planning.make_plan(posed, method, **of_plan).plan
+
     if streams is None and given is None:
         checking.warn_of_unused_streams(problem, plan.streams, plan.recipe.method)
     if plan.objective.saves_power:
@@ -145,7 +152,7 @@ def _prepare(
     else:
         checking.require_budgets(problem, objective)
     shared = Shared(params, key_data, tolerance)
-    return Call(plan, shared, problem, given, precision, bool(trace), lambda: make_plan().plan)
+    return Call(plan, shared, problem, given, precision, bool(trace), fixed, is_unpatched)
 
 
 @full_precision

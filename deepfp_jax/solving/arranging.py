@@ -59,7 +59,7 @@ class Arrangement:
         return self.with_given_axes(result)
 
     def with_given_axes(self, result: Values) -> Values:
-        result = _grouped(result, self.given)
+        result = _grouped(result, self.given) if self.is_joint else result
         return result[:, 0] if self.is_flat else result
 
     def per_beam(self, values: Values) -> Values:

@@ -30,9 +30,11 @@ def precision(name: str | None) -> str | None:
 
 def key_data(key: int | jax.Array | None) -> Values:
     """Two words from a seed, or from a JAX key of any generator. They key our own threefry."""
-    if key is None or isinstance(key, int | numbers.Integral):
+    if key is None:
+        return np.zeros(2, np.uint32)
+    if isinstance(key, int | numbers.Integral):
         require_count("key", key or 0, least=0)
-        return np.array(divmod(int(key or 0) % 2**64, 2**32), np.uint32)
+        return np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
     if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
     if getattr(key, "dtype", None) != np.uint32 or key.shape not in ((2,), (4,)):
@@ -71,7 +73,7 @@ def require_floors(problem: Problem, objective: str) -> None:
 
 
 def require_budgets(problem: Problem, objective: str) -> None:
-    if not is_traced(problem.power) and np.isinf(problem.power).any():
+    if not is_traced(problem.power) and np.count_nonzero(problem.power == np.inf):
         raise InputError(
             f"power holds inf, and {objective} would spend it all; give finite values, or ask for "
             "objective='min-power'"

@@ -6,23 +6,23 @@ transformation they are traced as one program.
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, find_top_trace
 from jax.interpreters import mlir
 
-from deepfp_jax.algorithms import mistakes, models
+from deepfp_jax.algorithms import mistakes
 from deepfp_jax.algorithms.base import Method
 from deepfp_jax.inputs.arrays import is_traced
 from deepfp_jax.iteration.instance import Shared
-from deepfp_jax.iteration.precision import SINGLE_MIN_GAIN, needs_double
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Solution, Values
-from deepfp_jax.solving import padding, running, scaling_back
+from deepfp_jax.solving import forecast, padding, running, scaling, scaling_back
 from deepfp_jax.solving.plan import Plan, SolveAndGoOn
 from deepfp_jax.solving.runtime import programs
 from deepfp_jax.solving.runtime.chunks import OfOne
@@ -46,6 +46,7 @@ class Call(NamedTuple):
     precision: str | None
     trace: bool
     fixed: Callable[[], Plan]  # for the same arguments, with iterations that have a derivative
+    is_unpatched: bool  # What was kept from earlier calls then still holds.
 
     def with_fixed_layers(self) -> "Call":
         return self._replace(plan=self.fixed()) if self.plan.adapts else self
@@ -53,6 +54,8 @@ class Call(NamedTuple):
 
 def is_transformed(*values: object) -> bool:
     """Whether JAX traces any of these values, or the code that holds them."""
+    if type(find_top_trace(())).__name__ == "EvalTrace":  # It is far quicker to ask.
+        return False
     return is_traced(values, _probe.bind())
 
 
@@ -61,23 +64,30 @@ def solve(call: Call, first: int | None = None, has_derivative: bool = True) -> 
 
     Under a JAX transformation a derivative may follow, unless the caller rules that out.
     """
-    plan, shared, problem, given, precision, trace, _ = call
-    params = None if models.is_shipped(shared.params) else shared.params  # They have many leaves.
-    if is_transformed(problem, given, params, shared.key, shared.tol):
+    plan, shared, problem, given, precision, trace, _, is_unpatched = call
+    if is_transformed(problem, given, shared):
         whole = SolveAndGoOn(call.with_fixed_layers().plan if has_derivative else plan)
         solution = _traced(whole, scaling_back.solution, precision, problem, given, shared)
         return solution if trace else solution._replace(trace=None)
-    users = padding.users_for(problem, plan.streams, plan.recipe.method)
     draws = plan.recipe.start == "random" or plan.recipe.starts > 1
-    batch = Batch(problem, given, np, (first or 0) if draws else None, users)
-    shared = shared if draws else shared._replace(key=None)
-    found = running.solved(plan, shared, batch, precision, trace, local=first is not None)
+    local, first = first is not None, (first or 0) if draws else None
+    if given is None and is_unpatched:
+        batch = scaling.kept_batch(problem, first, plan.users)
+    else:
+        batch = Batch(problem, given, np, first, plan.users)
+    shared = shared if draws else Shared(shared.params, None, shared.tol)
+    found = running.solved(plan, shared, batch, precision, trace, local, is_unpatched)
     if not plan.modules[1].startswith("deepfp_jax."):  # The method is the user's.
         mistakes.warn_of_overspending(np.asarray(found.solution.beamformers))
     solution = scaling_back.solution(batch, found)
-    ran = np.array(list(itertools.accumulate(plan.names, "{}, {}".format)), object)
-    solution.methods = ran[np.asarray(found.hands_over)].reshape(batch.shape)
+    solution.methods = _methods(plan.names)[found.hands_over].reshape(batch.shape)
     return solution
+
+
+@functools.lru_cache(maxsize=64)
+def _methods(names: tuple[str, ...]) -> np.ndarray:
+    """By the number of hand-overs, the methods that ran."""
+    return np.array(list(itertools.accumulate(names, "{}, {}".format)), object)
 
 
 def examine(function: OfOne, scale_back: ScaleBack, problem: Problem, beamformers: Values) -> Any:
@@ -100,20 +110,10 @@ def improve(
     """A function from given beamformers to new ones and further results, on the host."""
     streams = beamformers.shape[-1]
     batch = Batch(problem, beamformers, np, None, padding.users_for(problem, streams))
-    double = any_needs_double(batch, method, precision, links)
+    double = forecast.any_needs_double(batch, method, precision, links)
     return scaling_back.beamformers_and_more(
         batch, running.applied(function, batch, streams, double)
     )
-
-
-def any_needs_double(
-    batch: Batch, method: Method, precision: str | None, links: int | None
-) -> bool:
-    """Whether `method` would run in double for any problem of the batch."""
-    if precision is not None:
-        return precision == "double"
-    gains = batch.peak_gains((SINGLE_MIN_GAIN, method.single_max_gain), True, links)
-    return any(needs_double(method.single_max_gain, gain) for gain in gains)
 
 
 def in_jax(
@@ -132,5 +132,5 @@ def in_jax(
 def _traced(function: OfOne, scale_back: ScaleBack, precision: str | None, *arguments: Any) -> Any:
     """Under a bare `vmap` or `grad`, JAX would compile and keep each small operation by itself."""
     whole = functools.partial(in_jax, function, scale_back, precision)
-    with programs.using(function, precision, arguments, lambda _: jax.jit(whole)) as (program, _):
-        return program(*arguments)
+    build, use = lambda _: jax.jit(whole), operator.methodcaller("__call__", *arguments)
+    return programs.call(function, precision, arguments, build, use)[1]

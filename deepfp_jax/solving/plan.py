@@ -1,7 +1,7 @@
 """The key of a compiled program, and the function of one problem that it stands for."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,8 @@ class Plan(NamedTuple):
     traces: bool
     modules: tuple[str, ...]  # those of the objective and the methods
     names: tuple[str, ...]  # of the first method, and of any that may go on from its answer
+    users: int  # per cell, in the program that the host runs
+    width: int | None  # Its antennas, if it solves in the span of the channels.
     adapts: bool = False  # The solver decides on its iterations, and has no derivative.
     further: "Plan | None" = None  # It takes the problems that are handed over, from their beams.
 
@@ -34,17 +36,35 @@ class Plan(NamedTuple):
 class Answer(NamedTuple):
     try_double: Values
     hands_over: Values  # how many times
+    postponed: Values
     solution: Solution  # at power = noise = 1
 
 
+class Report(NamedTuple):
+    """The whole numbers of an `Answer`. From `status` on they are zero, unless more is to do."""
+
+    iterations: Any
+    converged: Any
+    status: Any
+    try_double: Any
+    hands_over: Any
+    postponed: Any
+
+
 @dataclasses.dataclass(frozen=True)
-class Solve:
+class _OfPlan:
     plan: Plan
+
+    def __hash__(self) -> int:
+        """A hash of the whole plan would take as long as a small solve."""
+        return hash((self.plan.names, self.plan.recipe.iterations))
 
     @property
     def modules(self) -> tuple[str, ...]:
         return self.plan.modules
 
+
+class Solve(_OfPlan):
     def __call__(self, shared: Shared, instance: Instance) -> Answer:
         plan, network = self.plan, instance.network(self.plan.links)
         goal = instance.goal(plan.objective, network)
@@ -74,11 +94,21 @@ class Solve:
         is_trouble, hands_over = broken | found.needs_double, found.hands_over
         if plan.adapts:
             hands_over = (hands_over | missed) & ~is_trouble & (plan.further is not None)
-        return Answer(is_trouble | found.unfinished, jnp.int32(hands_over), solution)
+        flags = (is_trouble | found.unfinished, jnp.int32(hands_over), jnp.bool_(found.postponed))
+        return Answer(*flags, solution)
 
 
-@dataclasses.dataclass(frozen=True)
-class SolveAndGoOn(Solve):
+class SolveForHost(_OfPlan):
+    """Its results are few arrays, since each takes the host some microseconds."""
+
+    def __call__(self, shared: Shared, instance: Instance) -> tuple:
+        answer = Solve(self.plan)(shared, instance)
+        flags, found = answer[:3], answer.solution
+        report = Report(found.iterations, found.converged, found.status, *flags)
+        return found.beamformers, found.rates, found.wsr, jnp.array(report, jnp.int32), found.trace
+
+
+class SolveAndGoOn(_OfPlan):
     """A plan and its further ones in one program, for JAX transformations."""
 
     def __call__(self, shared: Shared, instance: Instance) -> Answer:

@@ -1,7 +1,7 @@
 """Step 2: the method, its model, its start and its iterations, chosen for the problem."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
@@ -30,12 +30,40 @@ _MOST_ITERATIONS = 2**31 - 1
 # A trace this short costs nothing, so one program serves calls with and without it.
 _ALWAYS_TRACED = 1000
 _MOST_STARTS = 10**6
+_KEPT_PLANS = 256
+_SIMPLE = {type(None), bool, int, str, Tolerances}
 
 
 class Planned(NamedTuple):
     plan: Plan
     params: Params | None
     given: "Values | None"  # the beamformers to start from
+
+
+_kept: dict[tuple, Planned] = {}
+
+
+def kept_plan(problem: Problem, named: MethodLike, options: dict[str, Any]) -> Planned:
+    """`make_plan`, but only once for what follows from shapes and simple options alone.
+
+    The package's code must be unpatched.
+    """
+    values = (named, *options.values())
+    kinds = tuple(map(type, values))
+    given = problem.fields
+    reads_values = "min_rate" in given or "max_streams" in given
+    if reads_values or options.get("model") is not None or not _SIMPLE.issuperset(kinds):
+        return make_plan(problem, named, **options)
+    form = (problem.channels.shape[-5:], problem.subcarriers, problem.form, problem.grid)
+    tables = (*registry.TABLE.values(), *objectives.TABLE.values())
+    key = (*form, padding.length_of(problem), *given, *options, values, kinds, tables)
+    if (planned := _kept.get(key)) is None:
+        planned = make_plan(problem, named, **options)
+        if len(_kept) >= _KEPT_PLANS:
+            _kept.clear()
+        if all(module.startswith("deepfp_jax.") for module in planned.plan.modules):
+            _kept[key] = planned
+    return planned
 
 
 def choose_streams(streams: int | None, sizes: Sizes) -> int:
@@ -147,12 +175,15 @@ def make_plan(
         closed_form.check(problem.solved_sizes, streams)
         method = _beginning_with(method, closed_form)
     recipe = Recipe(method, iterations, start or method.start, int(starts), architecture)
+    starts_in_span = starts == 1 and recipe.start not in ("given", "random")
+    may_use_span = name in padding.IN_SPAN and starts_in_span
+    (users, width), short = padding.program_sizes(problem, streams, method, may_use_span)
     passes: list[strategy.Pass] = []
     if tolerances and (finisher := method.for_targets):
         second = _finisher(finisher, problem, goal, streams)
-        sizes = problem.solved_sizes
+        sizes = problem.solved_sizes  # The work must not depend on the length of the batch.
         if not problem.is_joint:
-            sizes = sizes._replace(users=padding.users_for(problem, streams, method))
+            sizes = sizes._replace(users=short.users, tx=short.width or sizes.tx)
         allowed = effort.allowed(problem, sizes, streams, links, iterations)
         solver, passes = strategy.adaptive(
             recipe, second, problem, goal, streams, links, tolerances, allowed
@@ -173,6 +204,8 @@ def make_plan(
         traces=bool(trace) or (iterations <= _ALWAYS_TRACED and links is None and not tolerances),
         modules=(objectives.TABLE[objective], *(registry.TABLE.get(n, n) for n in names)),
         names=names,
+        users=users,
+        width=width,
         adapts=bool(tolerances),
     )
     further = None

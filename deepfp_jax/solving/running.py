@@ -1,22 +1,29 @@
 """Step 4: runs a plan over a scaled batch, each problem in the precision that it needs."""
 
+import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from deepfp_jax.errors import InputError, warn
-from deepfp_jax.iteration.instance import Shared
-from deepfp_jax.iteration.precision import SINGLE_MIN_GAIN, needs_double
+from deepfp_jax.iteration.instance import Instance, Shared
 from deepfp_jax.solution import Solution, Status
-from deepfp_jax.solving.plan import Answer, Plan, Solve
-from deepfp_jax.solving.runtime import chunks, memory
+from deepfp_jax.solving import forecast, padding, span
+from deepfp_jax.solving.plan import Answer, Plan, Report, SolveForHost
+from deepfp_jax.solving.runtime import chunks, layout, memory
 from deepfp_jax.solving.runtime.chunks import OfOne, Result
 from deepfp_jax.solving.scaling import Batch
 
+_STATUS = Report._fields.index("status")
 _TROUBLE = (Status.NEEDS_DOUBLE, Status.BREAKDOWN)
+# Problems run side by side until only these shares still gain. Those then begin again, together.
+_STRAGGLERS = tuple(np.array(share, np.float32) for share in (1 / 4, 1 / 16, 0))
+_WORTH_ANOTHER_PASS = 64  # problems
 
 
 def traced(function: OfOne[Result], shared: Shared, batch: Batch, precision: str | None) -> Result:
@@ -30,107 +37,170 @@ def traced(function: OfOne[Result], shared: Shared, batch: Batch, precision: str
         batch.everything, precision == "double" if precision else batch.is_double
     )
     one = functools.partial(function, shared)
-    return chunks.map_on_device(one, instances, batch.entries, may_stop=shared.tol is not None)
+    return layout.map_on_device(one, instances, batch.entries, may_stop=shared.tol is not None)
 
 
 def solved(
-    plan: Plan, shared: Shared, batch: Batch, precision: str | None, trace: bool, local: bool
+    plan: Plan,
+    shared: Shared,
+    batch: Batch,
+    precision: str | None,
+    trace: bool,
+    local: bool,
+    is_unpatched: bool,
 ) -> Answer:
     """The answers along one flat axis."""
-    flags = np.zeros(batch.count, bool), np.zeros(batch.count, np.int32)
-    out = Answer(*flags, _allocate(plan, batch, precision == "double", trace))
-    targets, most = jax.tree.leaves(out), plan.recipe.method.single_max_gain
+    out = _allocate(plan, batch, precision == "double", trace)
+    beamformers, rates, wsr, reports, *traces = out
+    report = Report._make(reports.T)
+    passes = _Passes(batch, out, report, local, is_unpatched)
+    blocks: Iterable[np.ndarray] = [batch.everything]
+    if precision is None:
+        blocks = forecast.singles(batch, plan.recipe.method, plan.links, report.try_double)
+    passes.to_the_end(plan, shared, blocks, batch.count, precision == "double")
+    if np.count_nonzero(reports[:, _STATUS:]):
+        if precision is None and (again := np.flatnonzero(report.try_double)).size:
+            passes.to_the_end(plan, shared, [again], len(again), double=True)
+        indices = np.flatnonzero(report.hands_over)
+        while plan.further and indices.size:
+            plan = plan.further
+            indices = passes.going_on(plan, indices, double=precision != "single")
+        _warn_of_trouble(report.status)
+    counts = (report.iterations.copy(), report.converged.astype(bool), report.status.copy())
+    solution = Solution(beamformers, rates, wsr, *counts, traces[0] if trace else None)
+    return Answer(report.try_double, report.hands_over, report.postponed, solution)
 
-    def run(indices: Iterable[int], double: bool) -> None:
+
+class _Passes(NamedTuple):
+    """Each runs a program on some of the problems, and writes over their rows of `out`."""
+
+    batch: Batch
+    out: list[np.ndarray]
+    report: Report  # a view of its array in `out`
+    local: bool
+    is_unpatched: bool
+
+    def to_the_end(
+        self, plan: Plan, shared: Shared, blocks: Iterable[np.ndarray], count: int, double: bool
+    ) -> None:
+        recipe = plan.recipe
+        # Many problems go side by side only if none can keep the others waiting for long.
+        is_even = not recipe.method.certificate and recipe.starts == 1
+        is_even &= plan.adapts or len(plan.names) == 1
+        is_long = is_even and count >= padding.LONG_BATCH
+        for share in _STRAGGLERS:
+            postpones = plan.adapts and is_even and count >= _WORTH_ANOTHER_PASS
+            if plan.adapts:
+                shared = shared._replace(stragglers=share if postpones else _STRAGGLERS[-1])
+            self._run(plan, shared, self.batch, blocks, count, double, is_long)
+            if not postpones or not (again := np.flatnonzero(self.report.postponed)).size:
+                return
+            blocks, count = [again], len(again)
+
+    def going_on(self, plan: Plan, indices: np.ndarray, double: bool) -> np.ndarray:
+        """From their answers, so others do not even compile it. It may hand some on."""
+        report = self.report
+        iterations, hands_over = report.iterations[indices], report.hands_over[indices]
+        self._run(
+            plan, Shared(), self.batch.starting_at(self.out[0]), [indices], len(indices), double
+        )
+        again = indices[report.hands_over[indices] > 0]
+        report.iterations[indices] += iterations
+        report.hands_over[indices] += hands_over
+        return again
+
+    def _run(
+        self,
+        plan: Plan,
+        shared: Shared,
+        batch: Batch,
+        blocks: Iterable[np.ndarray],
+        count: int,
+        double: bool,
+        is_long: bool = False,
+    ) -> None:
+        bases: dict[int, np.ndarray] = {}
+
+        def load(indices: np.ndarray) -> Instance:
+            instances = batch.scaled(indices, double)
+            if plan.width:
+                instances, bases[indices[0]] = span.reduced(instances)
+            return instances
+
+        def collect(chunk: np.ndarray, results: Iterator[np.ndarray]) -> None:
+            beams, rates = map(batch.arrangement.without_padding, (next(results), next(results)))
+            if plan.width:
+                beams = span.lifted(beams, bases.pop(chunk[0]))
+            chunks.gather(self.out, batch.count, chunk, itertools.chain((beams, rates), results))
+
         squares = plan.recipe.method.stream_squares if plan.recipe.iterations else 0
-        _run(Solve(plan), shared, batch, double, plan.streams, indices, targets, squares, local)
-
-    def singles() -> Iterator[int]:
-        """Sorts the problems as they are wanted, while the devices work on earlier ones."""
-        for index, gain in enumerate(batch.peak_gains((SINGLE_MIN_GAIN, most), True, plan.links)):
-            if needs_double(most, gain):
-                np.asarray(out.try_double)[index] = True
-            else:
-                yield index
-
-    run(singles() if precision is None else range(batch.count), double=precision == "double")
-    if precision is None and out.try_double.any():
-        run(np.flatnonzero(out.try_double), double=True)
-    indices = np.flatnonzero(out.hands_over)
-    while plan.further and indices.size:
-        plan = plan.further
-        indices = _go_on(plan, batch, out, indices, precision != "single", local)
-    _warn_of_trouble(np.asarray(out.solution.status))
-    return out
-
-
-def _go_on(
-    plan: Plan, batch: Batch, out: Answer, indices: np.ndarray, double: bool, local: bool
-) -> np.ndarray:
-    """Runs on these problems alone, so others do not even compile it. It may hand some on."""
-    found, again = out.solution, np.zeros(batch.count, np.int32)
-    layers, squares = np.array(found.iterations), plan.recipe.method.stream_squares
-    targets = jax.tree.leaves(out._replace(hands_over=again))
-    going_on = batch.starting_at(np.asarray(found.beamformers))
-    _run(Solve(plan), Shared(), going_on, double, plan.streams, indices, targets, squares, local)
-    np.asarray(found.iterations)[indices] += layers[indices]
-    np.asarray(out.hands_over)[:] += again
-    return np.flatnonzero(again)
+        work = _work(SolveForHost(plan), shared, batch, load, double, plan.streams, squares)
+        work.local, work.is_long, work.is_unpatched = self.local, is_long, self.is_unpatched
+        work.count = max(count, min(batch.count, 2))  # An answer must not depend on the others'.
+        if plan.width:
+            work.entries = work.entries // batch.sizes.tx * plan.width
+        _run(work, blocks, collect, double)
 
 
 def applied(function: OfOne, batch: Batch, streams: int, double: bool) -> list[np.ndarray]:
     """The results of a function of given beams, along one flat axis."""
     out: list[np.ndarray] = []
-    _run(function, Shared(), batch, double, streams, batch.everything, out)
+    _require_room(math.prod(batch.arrangement.result_shapes(batch.count, streams)[1]), double)
+
+    def collect(chunk: np.ndarray, results: Iterator[np.ndarray]) -> None:
+        chunks.gather(out, batch.count, chunk, map(batch.arrangement.without_padding, results))
+
+    load = functools.partial(batch.scaled, double=double)
+    _run(
+        _work(function, Shared(), batch, load, double, streams), [batch.everything], collect, double
+    )
     return out
 
 
-def _run(
+def _work(
     function: OfOne,
     shared: Shared,
     batch: Batch,
+    load: chunks.Load,
     double: bool,
     streams: int,
-    indices: Iterable[int],
-    targets: list[np.ndarray],
     stream_squares: float = 0,
-    local: bool = False,
-) -> None:
-    """Writes the results to `targets[n][indices]`. An empty list is first filled with arrays."""
-
-    def collect(chunk: np.ndarray, results: Iterator[np.ndarray]) -> None:
-        chunks.gather(targets, batch.count, chunk, map(batch.arrangement.without_padding, results))
-
+) -> chunks.Work:
     sizes, links = batch.arrangement.solved, batch.arrangement.links
-    least = memory.least_bytes(sizes, streams, double, stream_squares, links)
-    what = f"one problem of {batch.describe()} and {streams} streams per user"
-    load, least = functools.partial(batch.scaled, double=double), least * batch.subcarriers
-    work = chunks.Work(function, shared, load, batch.count, batch.entries, least, what, local)
-    with jax.enable_x64(double):
-        work.run(iter(indices), collect)
-    memory.release(least)
+    least = memory.least_bytes(sizes, streams, double, stream_squares, links) * batch.subcarriers
+    what = f"one problem of {batch.description} and {streams} streams per user"
+    return chunks.Work(function, shared, load, batch.count, batch.entries, least, what)
 
 
-def _allocate(plan: Plan, batch: Batch, double: bool, trace: bool) -> Solution:
+def _run(
+    work: chunks.Work, blocks: Iterable[np.ndarray], collect: chunks.Collect, double: bool
+) -> None:
+    is_set = jax.enable_x64.value == double
+    with contextlib.nullcontext() if is_set else jax.enable_x64(double):
+        work.run(blocks, collect)
+    memory.release(work.least_bytes)
+
+
+def _allocate(plan: Plan, batch: Batch, double: bool, trace: bool) -> list[np.ndarray]:
+    """For the results of `SolveForHost`. A trace that is not asked for is never fetched."""
     real, complex_ = (np.float64, np.complex128) if double else (np.float32, np.complex64)
     beamformers, rates = batch.arrangement.result_shapes(batch.count, plan.streams)
-    steps = plan.recipe.iterations + 1 if trace else 0
-    numbers = 2 * math.prod(beamformers) + batch.count * steps
-    cure = "solve fewer problems at a time" + ", or leave out trace" * trace
-    memory.require(numbers * np.dtype(real).itemsize, "the result", cure)
-    return Solution(
-        beamformers=np.empty(beamformers, complex_),
-        rates=np.empty(rates, real),
-        wsr=np.empty(batch.count, real),
-        iterations=np.empty(batch.count, np.int32),
-        converged=np.empty(batch.count, bool),
-        status=np.zeros(batch.count, np.int32),
-        trace=np.empty((batch.count, steps), real) if trace else None,
+    steps, entries = plan.recipe.iterations + 1 if trace else 0, len(Report._fields)
+    numbers = 2 * math.prod(beamformers) + math.prod(rates) + batch.count * (steps + 2 * entries)
+    _require_room(numbers, double, ", or leave out trace" * trace)
+    out = [np.empty(beamformers, complex_), np.empty(rates, real), np.empty(batch.count, real)]
+    out.append(np.zeros((batch.count, entries), np.int32))
+    return [*out, np.empty((batch.count, steps), real)] if trace else out
+
+
+def _require_room(numbers: int, double: bool, more: str = "") -> None:
+    memory.require(
+        numbers * (8 if double else 4), "the result", f"solve fewer problems at a time{more}"
     )
 
 
 def _warn_of_trouble(statuses: np.ndarray) -> None:
-    for status in _TROUBLE if statuses.any() else ():
+    for status in _TROUBLE:
         if (hit := np.flatnonzero(statuses == status)).size:
             where = f"{hit.size} of {len(statuses)} problems, first at flat index {hit[0]}"
             warn(f"{where}: {status.advice}")

@@ -1,23 +1,25 @@
 """Step 3: from the user's units and axes to a flat list at power = noise = 1."""
 
 import copy
+import functools
 import math
-from collections.abc import Iterator
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
-from deepfp_jax.inputs import bands
+from deepfp_jax.inputs import bands, link_lists
 from deepfp_jax.inputs.fields import FIELDS, Levels
 from deepfp_jax.iteration.instance import Instance
-from deepfp_jax.iteration.precision import judged_gain
 from deepfp_jax.problem import Problem, amplitude, has_channel
 from deepfp_jax.problem.beamformers import beamformer_axes
 from deepfp_jax.solution import Values
 from deepfp_jax.solving.arranging import Arrangement, IntoCells
+from deepfp_jax.solving.runtime.chunks import as_rows
+from deepfp_jax.solving.runtime.placing import aligned_empty
 
-_ALIGNMENT = 64
-_ENTRIES_AT_ONCE = 2**14  # of the channels, while their gains are found
+_KEPT_SIZES = 8
+_WORTH_A_VIEW = 2**12  # entries
 
 
 class Batch:
@@ -43,10 +45,11 @@ class Batch:
             self.shape = np.broadcast_shapes(self.shape, given.shape[:-axes])
             arrays["given"] = (given, given.shape[-axes:])
         self.count = math.prod(self.shape)
-        self.everything = np.arange(self.count)
         self._arrays = {name: self._widen(*array) for name, array in arrays.items()}
         self.arrangement = Arrangement(problem, users, xp)
         if problem.grid:
+            if problem.grid.cells < problem.stations:
+                self._keep_used_stations(problem.grid.cells)
             is_served = self._arrays["link_stations"][..., 0] >= 0
             self._arrays["weights"] = self._arrays["weights"] * is_served
             serving = self.whole("link_stations")[:, 0, :, 0]
@@ -60,22 +63,71 @@ class Batch:
             self._places, self._shares = bands.cut(self.band, self.subcarriers)
         self.entries = self.subcarriers * self.arrangement.entries
         self._answers: np.ndarray | None = None
-        self.is_double = self._channels.dtype in (np.float64, np.complex128)
+        self._kept: dict[object, Any] | None = None  # what all problems share, if their fields do
+        self._fields_read_channels = False
+
+    @property
+    def is_double(self) -> bool:
+        return self._channels.dtype in (np.float64, np.complex128)
+
+    @functools.cached_property
+    def everything(self) -> np.ndarray:
+        return np.arange(self.count)
+
+    @functools.cached_property
+    def snr_range(self) -> tuple[float, float]:
+        """The least and the most power / noise of any station and user."""
+        power, noise = (_unrepeated(np.asarray(self._arrays[x])) for x in ("power", "noise"))
+        return float(power.min()) / float(noise.max()), float(power.max()) / float(noise.min())
+
+    @functools.cached_property
+    def description(self) -> str:
+        is_sorted = isinstance(self.arrangement, IntoCells)
+        cells, users, rx, tx = self.arrangement.solved if is_sorted else self.sizes
+        band = f", {self.subcarriers} subcarriers" if self.subcarriers > 1 else ""
+        return f"{cells} x {users} users{band}, {tx} x {rx} antennas"
 
     def scaled(self, indices: np.ndarray, double: bool) -> Instance:
         """These problems at power = noise = 1: H sqrt(power / noise), and the fields to match."""
+        key = (len(indices), double, self._channels.dtype)
+        if self._kept is not None and key in self._kept:
+            instances, gain, kind = self._kept[key]
+            channels = self._product(self.channels_of(indices)[0], gain, kind)
+            instances = Instance(channels, *instances[1:])
+        else:
+            instances, gain = self._scaled_anew(indices, double)
+            is_repeatable = not self._fields_read_channels
+            if self._kept is not None and is_repeatable and len(self._kept) < _KEPT_SIZES:
+                self._kept[key] = (None, *instances[1:]), gain, instances.channels.dtype
+        if self.first is not None and "given" not in self._arrays:
+            instances = instances._replace(start=(self.first + indices).astype(np.uint32))
+        if self._answers is None:
+            return instances
+        start = self._answers[indices].conj().mT.astype(instances.channels.dtype)
+        start = np.ascontiguousarray(self.arrangement.with_padding(start))
+        return instances._replace(start=start, present=None)
+
+    def units(self, real: np.dtype) -> tuple[Any, Any]:
+        """The factors that give a program's beamformers and `wsr` the user's units."""
+        if self._kept is not None:
+            return self._kept["units"]
+        amplitudes = self.arrangement.per_beam(amplitude(self.whole("power"), self.xp))
+        return amplitudes.astype(real), self.whole("weights").max((-2, -1)).astype(real)
+
+    def _scaled_anew(self, indices: np.ndarray, double: bool) -> tuple[Instance, Any]:
+        """With the factor of the channels."""
         xp = self.xp
         real, complex_ = (np.float64, np.complex128) if double else (np.float32, np.complex64)
-        taken = {name: self._take(x, indices) for name, x in self._arrays.items()}
-        raw, shares = self._take_channels(indices)
+        taken, (raw, shares) = self.fields_of(indices), self.channels_of(indices)
         given, root_power = taken.pop("given", None), amplitude(taken["power"], xp)
         mask = taken["served_by"] != 0 if "served_by" in taken else None
         if (stations := taken.pop("link_stations", None)) is not None:
             stations = stations.astype(np.int32)
             mask = (stations >= 0) & (np.arange(stations.shape[-1]) == 0)
-        sent = _on_links(root_power, stations, xp)
+        sent = on_links(root_power, stations, xp)
 
         def present() -> Values:
+            self._fields_read_channels = True
             return has_channel(raw if shares is None else xp.any(raw != 0, 1), mask, xp)
 
         with np.errstate(over="ignore", invalid="ignore"):  # The status reports overflow.
@@ -92,7 +144,9 @@ class Batch:
                 gain, arrays["shares"] = gain[:, None], shares.astype(real)
             if not double and raw.dtype in (np.float32, np.complex64):
                 gain = gain.astype(np.float32)
-            arrays["channels"] = self._product(raw, gain, complex_)
+        # NumPy is three times faster with one factor than with a broadcast array of them.
+        gain = gain.ravel()[0] if xp is np and gain.min() == gain.max() else gain[..., None, None]
+        arrays["channels"] = self._product(raw, gain, np.dtype(complex_))
         if stations is not None:
             arrays["link_stations"] = stations
         if given is not None:
@@ -102,14 +156,10 @@ class Batch:
             unit = xp.where(unit > 0, unit, np.inf)
             arrays["start"] = (self.arrangement.own_beams(given).conj().mT / unit).astype(complex_)
         elif self.first is not None:
-            arrays["start"] = (self.first + indices).astype(np.uint32)
+            arrays["start"] = np.zeros(len(indices), np.uint32)  # `scaled` numbers the draws.
         if self.arrangement.pads and self.first is not None:
             arrays["present"] = np.full(len(indices), self.sizes.users, np.int32)
-        instances = self.arrangement.arranged(arrays, mask, indices)
-        if self._answers is None:
-            return instances
-        start = self.arrangement.with_padding(self._answers[indices].conj().mT.astype(complex_))
-        return instances._replace(start=np.ascontiguousarray(start), present=None)
+        return self.arrangement.arranged(arrays, mask, indices), gain
 
     def starting_at(self, answers: np.ndarray) -> "Batch":
         """The same problems from these beamformers, which are as a program gave them."""
@@ -121,60 +171,10 @@ class Batch:
         """A field, or "given" for the beamformers, of all problems and in the user's units."""
         return self._take(self._arrays[name], self.everything)
 
-    def peak_gains(
-        self, usual: tuple[float, float] = (0, 0), in_noise: bool = False, links: int | None = None
-    ) -> Iterator[float]:
-        """Per problem, the highest SNR that any base station can give any receive antenna.
+    def fields_of(self, indices: np.ndarray) -> dict[str, Values]:
+        return {name: self._take(x, indices) for name, x in self._arrays.items()}
 
-        One that is surely within `usual` may be given as a bound, which takes less time to find.
-        With `in_noise`, the noise includes what a program adds to it: the link's own `csi_error`,
-        and the weakest links beyond `links`.
-        """
-        names = ["power", "noise", "link_stations"]
-        names += ["csi_error"] * (in_noise and not self.arrangement.is_joint)
-        needed = {name: x for name, x in self._arrays.items() if name in names}
-        step = max(_ENTRIES_AT_ONCE // self.entries, 1)
-        for indices in (self.everything[at : at + step] for at in range(0, self.count, step)):
-            channels = np.asarray(self._take_channels(indices)[0])
-            channels = channels.reshape(len(indices), -1, *channels.shape[-5:])
-            taken = {name: np.asarray(self._take(x, indices)) for name, x in needed.items()}
-            with np.errstate(over="ignore", invalid="ignore"):
-                peak = None if links else _bound_within(usual, channels, taken)
-                peak = _peak_gain(channels, taken, links) if peak is None else peak
-            yield from peak.tolist()
-
-    def describe(self) -> str:
-        is_sorted = isinstance(self.arrangement, IntoCells)
-        cells, users, rx, tx = self.arrangement.solved if is_sorted else self.sizes
-        band = f", {self.subcarriers} subcarriers" if self.subcarriers > 1 else ""
-        return f"{cells} x {users} users{band}, {tx} x {rx} antennas"
-
-    def _product(self, raw: Values, scale: Values, kind: type) -> Values:
-        """It comes before any rounding to single, where raw gains would underflow."""
-        if self.xp is not np:
-            return (raw * scale[..., None, None]).astype(kind)
-        raw, users = np.asarray(raw), self.sizes.users
-        out = aligned_empty(
-            (*raw.shape[:-4], self.arrangement.padded.users, *raw.shape[-3:]), np.dtype(kind)
-        )
-        out[..., users:, :, :, :] = 0
-        target = out[..., :users, :, :, :]
-        if raw.dtype.kind == "c" and raw.flags.c_contiguous:  # Long real runs vectorise best.
-            raw, target = (
-                x.view(x.real.dtype).reshape(*x.shape[:-2], 1, -1) for x in (raw, target)
-            )
-        # NumPy is three times faster with one factor than with a broadcast array of them.
-        factor = scale.ravel()[0] if scale.min() == scale.max() else scale[..., None, None]
-        np.multiply(raw, factor, out=target, casting="same_kind")
-        return out
-
-    def _widen(self, array: Values, core: tuple[int, ...]) -> Values:
-        shape = (self.shape or (1,)) + core
-        if self.count == 1 and array.ndim == 0 and self.xp is np:  # `broadcast_to` is slow.
-            return np.full(shape, array)
-        return array if array.shape == shape else self.xp.broadcast_to(array, shape)
-
-    def _take_channels(self, indices: np.ndarray) -> "tuple[Values, np.ndarray | None]":
+    def channels_of(self, indices: np.ndarray) -> "tuple[Values, np.ndarray | None]":
         """With subbands they are `[problem, subcarrier, ...]`, and come with their shares."""
         if self.subcarriers == 1:
             return self._take(self._channels, indices), None
@@ -182,16 +182,77 @@ class Batch:
         index = (*(axis[:, None] for axis in outer), self._places[subband])
         return self._channels[index], self._shares[subband]
 
+    @np.errstate(over="ignore", invalid="ignore")  # The status reports overflow.
+    def _product(self, raw: Values, factor: Values, kind: np.dtype) -> Values:
+        """It comes before any rounding to single, where raw gains would underflow."""
+        if self.xp is not np:
+            return (raw * factor).astype(kind)
+        users, padded = self.sizes.users, self.arrangement.padded.users
+        out = target = aligned_empty((*raw.shape[:-4], padded, *raw.shape[-3:]), kind)
+        if padded > users:
+            out[..., users:, :, :, :], target = 0, out[..., :users, :, :, :]
+        raw = np.asarray(raw)
+        if raw.size > _WORTH_A_VIEW and raw.dtype.kind == "c" and raw.flags.c_contiguous:
+            raw, target = (  # Long real runs vectorise best.
+                x.view(x.real.dtype).reshape(*x.shape[:-2], 1, -1) for x in (raw, target)
+            )
+        np.multiply(raw, factor, out=target, casting="same_kind")
+        return out
+
+    def _keep_used_stations(self, cells: int) -> None:
+        """Numbers each problem's stations without gaps, so that the cost follows its links."""
+        numbers, used = link_lists.renumbered(self._arrays["link_stations"], cells, self.xp)
+        for name, x in self._arrays.items():
+            if name in FIELDS and (axes := FIELDS[name].axes.split())[0] == "bs":
+                index = used[(..., *[None] * (len(axes) - 1))]
+                self._arrays[name] = self.xp.take_along_axis(x, index, -len(axes))
+        self._arrays["link_stations"] = numbers
+
+    def _widen(self, array: Values, core: tuple[int, ...]) -> Values:
+        shape = (self.shape or (1,)) + core
+        if self.count == 1 and array.ndim == 0 and self.xp is np:  # `broadcast_to` is slow.
+            return np.full(shape, array)
+        return array if array.shape == shape else self.xp.broadcast_to(array, shape)
+
     def _take(self, array: Values, indices: np.ndarray) -> Values:
         leading = self.shape or (1,)
         if self.xp is not np or self.count == len(indices) == 1:  # A traced batch is taken whole.
             return array.reshape(-1, *array.shape[len(leading) :])
-        if len(leading) == 1 and (indices[1:] - indices[:-1] == 1).all():
-            return array[indices[0] : indices[-1] + 1]  # A view, where indexing would copy.
+        if len(leading) == 1:
+            return array[as_rows(indices)]
         return array[np.unravel_index(indices, leading)]
 
 
-def _on_links(values: Values, stations: "Values | None", xp: ModuleType) -> Values:
+def kept_batch(problem: Problem, first: int | None, users: int) -> Batch:
+    """The batch without given beams. Scalar fields are scaled once for many calls."""
+    fields, channels = problem.fields, np.asarray(problem.channels)
+    values = [x.item() for x in fields.values() if not x.ndim]
+    if problem.subband or len(values) < len(fields):
+        return Batch(problem, None, np, first, users)
+    kept = _of_scalars(channels.shape, tuple(fields), tuple(values), first, users)
+    batch = object.__new__(Batch)
+    vars(batch).update(vars(kept), _channels=channels if kept.shape else channels[None])
+    return batch
+
+
+@functools.lru_cache(maxsize=64)
+def _of_scalars(
+    shape: tuple[int, ...],
+    names: tuple[str, ...],
+    values: tuple[float, ...],
+    first: int | None,
+    users: int,
+) -> Batch:
+    problem, fields = object.__new__(Problem), dict(zip(names, values, strict=True))
+    vars(problem).update({name: np.array(x) for name, x in fields.items()})
+    problem.channels = np.broadcast_to(np.float32(0), shape)
+    batch = Batch(problem, None, np, first, users)
+    batch._kept = {"units": (math.sqrt(fields["power"]), fields["weights"])}
+    _ = batch.snr_range, batch.description  # Its copies then have these.
+    return batch
+
+
+def on_links(values: Values, stations: "Values | None", xp: ModuleType) -> Values:
     """`[problem, bs]` against `[problem, cell, user, link]`. An absent link gets zero."""
     if stations is None:
         return values[:, None, None]
@@ -199,38 +260,5 @@ def _on_links(values: Values, stations: "Values | None", xp: ModuleType) -> Valu
     return xp.where(stations < 0, 0, values[problem, stations.astype(np.int32)])
 
 
-def _bound_within(
-    usual: tuple[float, float], channels: np.ndarray, fields: dict[str, np.ndarray]
-) -> np.ndarray | None:
-    """An upper bound of each peak gain, if all are surely within `usual`."""
-    # By user, since one long sum would wake the threads of BLAS.
-    rows = channels.reshape(len(channels), -1, math.prod(channels.shape[-3:]))
-    total, power, noise = (
-        np.vecdot(rows, rows).real.max(1).astype(float),
-        fields["power"],
-        fields["noise"],
-    )
-    least = total * channels.shape[-1] / rows.shape[2] * power.min(1) / noise.max((1, 2))
-    peak = total * power.max(1) / noise.min((1, 2))
-    return peak if ((usual[0] < least) & (peak < usual[1])).all() else None
-
-
-def _peak_gain(
-    channels: np.ndarray, fields: dict[str, np.ndarray], links: int | None
-) -> np.ndarray:
-    """The host's forecast of what the program will find. `channels` has a subcarrier axis."""
-    snr = _on_links(fields["power"], fields.get("link_stations"), np) / fields["noise"][..., None]
-    gains = np.vecdot(channels, channels).real
-    noise = 1 + fields["csi_error"] * snr if "csi_error" in fields else np.ones(1)
-    if links:
-        mean = gains.mean((1, -1)) * snr / channels.shape[-1]
-        noise = noise + np.sort(mean)[..., :-links].sum(-1, keepdims=True)
-    return judged_gain((gains.max((1, -1)) * snr / noise).max(-1), links is not None, np)
-
-
-def aligned_empty(shape: tuple[int, ...], kind: np.dtype) -> np.ndarray:
-    """An empty array that JAX takes without a copy."""
-    size = math.prod(shape) * kind.itemsize
-    room = np.empty(size + _ALIGNMENT, np.uint8)
-    first = -room.ctypes.data % _ALIGNMENT
-    return room[first : first + size].view(kind).reshape(shape)
+def _unrepeated(array: np.ndarray) -> np.ndarray:
+    return array[tuple(slice(None if step else 1) for step in array.strides)]

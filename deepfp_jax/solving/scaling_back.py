@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from deepfp_jax.inputs import bands
-from deepfp_jax.problem import amplitude
 from deepfp_jax.solution import Solution, Streams, Values
 from deepfp_jax.solving.plan import Answer
 from deepfp_jax.solving.scaling import Batch
@@ -14,19 +13,18 @@ from deepfp_jax.solving.scaling import Batch
 def solution(batch: Batch, found: Answer) -> Solution:
     """NumPy arrays are scaled in place."""
     beamformers, rates, wsr, *rest, trace = found.solution
-    arrangement, top_weight = batch.arrangement, batch.whole("weights").max((-2, -1))
-    beamformers *= arrangement.per_beam(amplitude(batch.whole("power"), batch.xp)).astype(wsr.dtype)
-    wsr *= top_weight.astype(wsr.dtype)
+    arrangement, (amplitudes, top_weight) = batch.arrangement, batch.units(wsr.dtype)
+    beamformers *= amplitudes
+    wsr *= top_weight
     if trace is not None:
-        trace *= top_weight[:, None].astype(wsr.dtype)
+        trace *= batch.xp.reshape(top_weight, (-1, 1))
     flat = (arrangement.given_beams(beamformers), arrangement.by_user(rates), wsr, *rest, trace)
-    return Solution._make(x if x is None else _unflattened(batch, x) for x in flat)
+    return Solution._make([x if x is None else x.reshape(batch.shape + x.shape[1:]) for x in flat])
 
 
 def beamformers_and_more(batch: Batch, found: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
     """Of a cellular problem. The further results have no unit."""
-    sizes = batch.arrangement.per_beam(amplitude(batch.whole("power"), np))
-    flat = (found[0] * sizes.astype(found[0].real.dtype), *found[1:])
+    flat = (found[0] * batch.units(found[0].real.dtype)[0], *found[1:])
     return tuple(np.asarray(_unflattened(batch, x)) for x in flat)
 
 

@@ -32,7 +32,7 @@ _WATCHED = re.compile(
 )
 # Libraries that give the same results in every run.
 _PURE = (
-    r"(deepfp_jax|jax|jaxtyping|flax|numpy|math|numbers|enum|typing|types|collections|itertools"
+    r"(deepfp_jax|jax|jaxtyping|flax|numpy|c?math|numbers|enum|typing|types|collections|itertools"
     r"|functools|operator|copy|re|dataclasses|contextlib|contextvars|__future__)\b"
 )
 # An import of anything else, or a read of a file or of random numbers.
@@ -87,6 +87,11 @@ def deferred(module: str) -> Callable[[], ModuleType]:
 def is_unpatched() -> bool:
     """Whether the package's code is still as it was imported."""
     return _imported.holds()
+
+
+def is_of_package(code: Snapshot) -> bool:
+    """Whether this snapshot is the one behind `is_unpatched`."""
+    return code is _imported
 
 
 def snapshot(function: object, modules: Sequence[str]) -> Snapshot:

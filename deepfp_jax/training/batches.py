@@ -9,7 +9,7 @@ from deepfp_jax.algorithms.models import Model
 from deepfp_jax.iteration.instance import Instance
 from deepfp_jax.problem import Problem
 from deepfp_jax.scenarios.draws import Split
-from deepfp_jax.solving import planning
+from deepfp_jax.solving import forecast, planning
 from deepfp_jax.solving.api import solve
 from deepfp_jax.solving.scaling import Batch
 from deepfp_jax.sources import scoring
@@ -45,7 +45,7 @@ class Feed:
         if self.practice.again:
             recipe = recipe._replace(iterations=recipe.iterations * 3 // 2)
         self.rollout = Rollout(recipe, plan.objective, plan.streams)
-        gains = list(Batch(case.known, None, np).peak_gains())
+        gains = forecast.peak_gains(Batch(case.known, None, np))
         self.double = bool(np.quantile(gains, 0.8) > _SINGLE_MAX_GAIN)
         self._labels: np.ndarray | None = None
 

@@ -11,6 +11,7 @@ import pytest
 import deepfp_jax as dfp
 from deepfp_jax import conditions
 from deepfp_jax.algorithms import registry
+from deepfp_jax.linalg import factorisations
 from deepfp_jax.solving import planning
 from deepfp_jax.solving.scaling import Batch
 from deepfp_jax.training import step
@@ -145,6 +146,23 @@ def test_value_and_gradient_lower_for_cuda_at_full_precision(method, monkeypatch
         instance = jax.tree.map(lambda x: x[0], Batch(problem, None).scaled(np.arange(1), False))
         rollout = Rollout(plan.recipe, plan.objective, plan.streams)
         assert_fit_for_a_gpu(partial(step.problem_gradient, rollout), params, Example(instance))
+
+
+def test_on_a_gpu_the_factorisations_take_the_forms_that_jaxlib_batches(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    real, b = normal(0, 5, 6, 6).real.astype(np.float32), np.ones((5, 6), np.float32)
+    square = (normal(1, 5, 6, 6) @ normal(1, 5, 6, 6).conj().mT).astype(np.complex64)
+
+    def calls(function, *arguments):
+        module = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+        return re.findall(r"custom_call @(cusolver\w+).*: \(tensor<([\dx]+)x", module)
+
+    assert calls(jax.vmap(factorisations.solve), real, b) == [("cusolver_getrf_ffi", "5x6x6")]
+    assert calls(factorisations.largest_eigenvalue, square) == [("cusolver_syevd_ffi", "5x6x6")]
+    found = jax.vmap(factorisations._by_square_lu)(real, b)
+    np.testing.assert_allclose(found, np.linalg.solve(real, b[..., None])[..., 0], 1e-3, 1e-4)
+    wanted = np.linalg.eigvalsh(square)[:, -1]
+    np.testing.assert_allclose(jax.jit(factorisations._top_of_all)(square), wanted, rtol=1e-5)
 
 
 CONDITIONS = {

@@ -10,6 +10,7 @@ from jax.extend import core
 
 import deepfp_jax as dfp
 from deepfp_jax.inputs import link_lists
+from deepfp_jax.solving import forecast
 from deepfp_jax.solving.scaling import Batch
 from tests.support import channels, compilations, normal, slow_except
 
@@ -434,7 +435,7 @@ def test_the_host_and_the_program_choose_the_precision_alike(louder, options, st
     problem = dfp.Problem(h, 1.0, 1.0, csi_error=options.get("csi_error"))
     links = options.get("links")
     found = dfp.solve(problem, "fastfp", iterations=0, precision="single", links=links)
-    (gain,) = Batch(problem, None).peak_gains(in_noise=True, links=links)
+    (gain,) = forecast.peak_gains(Batch(problem, None), in_noise=True, links=links)
     assert found.status == status
     assert (gain > 1e6) == (status == dfp.Status.NEEDS_DOUBLE)
 
@@ -449,3 +450,24 @@ def test_the_command_line_takes_links_and_stores_it(cli, refusal, tmp_path):
         np.testing.assert_allclose(stored["rates"], wanted.rates, rtol=1e-4)
         assert '"links": 2' in str(stored["settings"])
     assert "zf does not serve links" in refusal("solve", *flags, "--method", "zf")
+
+
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_stations_without_links_cost_nothing(traced):
+    H = normal(0, 2, 4, 2, 1, 4).astype(np.complex64)
+    near = np.array([[[0, 2], [2, -1], [1, 0], [2, 1]], [[1, 0], [0, 1], [-1, -1], [1, -1]]])
+    numbers = np.array([[7, 1234, 5_000_000], [40, 4_000_000, 4_000_001]])
+    far = np.where(near < 0, -1, np.take_along_axis(numbers[:, None], near, -1))
+    powers, everywhere = np.array([[1.0, 5, 9], [2, 3, 4]]), np.zeros((2, 5_000_001), np.float32)
+    np.put_along_axis(everywhere, numbers, powers, -1)
+
+    def solve(problem):
+        return dfp.solve(problem, "wmmse", iterations=3)
+
+    for few, all_ in ((3.0, 3.0), (powers, everywhere)):
+        problem = dfp.Problem.from_links(H, far, all_, 1.0)
+        assert problem.solved_sizes.cells == 3 and problem.stations == 5_000_001
+        found = (jax.jit(solve) if traced else solve)(problem)
+        wanted = solve(dfp.Problem.from_links(H, near, few, 1.0))
+        np.testing.assert_allclose(found.beamformers, wanted.beamformers, atol=1e-4)
+        np.testing.assert_allclose(dfp.rates(problem, wanted.beamformers), wanted.rates, atol=1e-4)

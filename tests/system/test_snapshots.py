@@ -7,7 +7,7 @@ import types
 import numpy as np
 import pytest
 
-from deepfp_jax.system import snapshots
+from deepfp_jax.system import snapshots, words
 from deepfp_jax.system.snapshots import Snapshot
 
 HELPER = """
@@ -24,8 +24,13 @@ TABLE, LIST, ARRAY = {"a": [1]}, [1], np.ones(3)
 OPTIONS, UNUSED = types.SimpleNamespace(gain=1), 0
 class Base:
     def size(self): return 1
+class Counted:
+    count = 1
+class Descriptor:
+    def __get__(self, *_): return Counted.count
 class Rule(Base):
     __slots__ = ("slot",)
+    computed = Descriptor()
     factor = 1
 RULE = Rule()
 RULE.slot = RULE.own = 1
@@ -59,6 +64,8 @@ CHANGES = [
     "Rule.factor = 2",
     "Rule.size = lambda self: 2",
     "Base.size = lambda self: 2",
+    "Rule.__bases__ = (type('Other', (), {'size': 2}),)",
+    "Counted.count = 2",
     "RULE.slot = 2",
     "RULE.own = 2",
     "READ.__closure__[0].cell_contents = 1",
@@ -85,10 +92,13 @@ def snapshot_of(*roots):
     return snapshot
 
 
+@pytest.mark.parametrize("has_words", [True, False])
 @pytest.mark.parametrize("change", CHANGES)
-def test_it_sees(names, change):
+def test_it_sees(names, change, has_words, monkeypatch):
+    if not has_words:
+        monkeypatch.setattr(words, "_version_offset", lambda: None)
     snapshot, helper = snapshot_of(names["step"]), sys.modules["helper"]
-    assert snapshot.holds()
+    assert snapshot.holds() and snapshot.holds()  # The second time, the words alone say so.
     exec(change, names)
     assert not snapshot.holds()
     sys.modules["helper"] = helper
@@ -100,6 +110,17 @@ def test_it_holds_through_calls_and_changes_out_of_reach_and_after_a_patch_is_un
     exec("UNUSED = 1; another = 2; helper.SCALE = 2.0; helper.SCALE = 1.0", names)
     assert snapshot.holds()
     assert {"helper", "late"} <= snapshot.homes
+
+
+@pytest.mark.skipif(sys.version_info >= (3, 13), reason="its dictionaries have no full version")
+def test_while_nothing_is_assigned_no_dictionary_is_read(names, monkeypatch):
+    snapshot = snapshot_of(names["step"])
+    assert snapshot.holds()
+    read, plain = [], snapshots._are_unchanged
+    monkeypatch.setattr(snapshots, "_are_unchanged", lambda x: read.extend(x) or plain(x))
+    assert snapshot.holds() and dict.__eq__ not in read
+    exec("helper.SCALE = 2.0; helper.SCALE = 1.0", names)
+    assert snapshot.holds() and dict.__eq__ in read
 
 
 def test_it_never_holds_if_there_was_too_much_to_follow(monkeypatch):

@@ -20,8 +20,8 @@ _MESSAGE_WIDTH = 8
 
 
 class Affine(NamedTuple):
-    kernel: Array
     bias: Array
+    kernel: Array
 
     def __call__(self, x: Array) -> Array:
         return matmul(x, self.kernel[: x.shape[-1]]) + self.bias
@@ -40,7 +40,7 @@ class Dense(nn.Module):
     @nn.compact
     def __call__(self, inputs: int, width: int) -> Affine:
         kernel = self.param("kernel", self.kernel_init, (inputs, width), jnp.float32)
-        return Affine(kernel, self.param("bias", nn.initializers.zeros, (width,), jnp.float32))
+        return Affine(self.param("bias", nn.initializers.zeros, (width,), jnp.float32), kernel)
 
 
 class Block(nn.Module):
@@ -63,10 +63,17 @@ class Block(nn.Module):
             Dense()(width + sent, width),
             Dense(nn.initializers.zeros)(width, self.outputs),
         )
+        # XLA finds that these are one piece of a packed model, and so copies them at once.
+        weights = jnp.concatenate(
+            [x for layer in layers for x in (layer.bias, layer.kernel.ravel())]
+        )
+        shapes = tuple(layer.kernel.shape for layer in layers)
         lost, total = (None, None) if nulls is None else (nulls.lost, nulls.total)
-        arguments = (state, features, graph, lost, total, np.asarray(self.leak), layers)
+        arguments = (state, features, graph, lost, total, np.asarray(self.leak), weights)
         like = (state, fusing.shaped(self.outputs, *shape))
-        return fusing.run("block", exchange, arguments, like, shape, shared=1 + 2 * len(layers))
+        return fusing.run(
+            "block", exchange, arguments, like, (*shape, self.absent), 2, shapes=shapes
+        )
 
 
 def exchange(
@@ -76,10 +83,14 @@ def exchange(
     lost: Array | None,
     total: Array | None,
     leak: Array,
-    layers: tuple[Affine, ...],
+    weights: Array,
+    shapes: tuple[tuple[int, int], ...],
 ) -> tuple[Array, Array]:
     """The new state `[all streams, width]`, and the corrections `[output, cell, user, stream]`."""
-    shape, (read, send, mix, correct) = graph.weight.shape, layers
+    lengths = [n for inputs, width in shapes for n in (width, inputs * width)]
+    parts = iter(lax.split(weights, lengths))
+    read, send, mix, correct = (Affine(next(parts), next(parts).reshape(x)) for x in shapes)
+    shape = graph.weight.shape
     activate = functools.partial(nn.leaky_relu, negative_slope=leak)
     of_features = read.kernel[state.shape[-1] :][: len(features)]
     local = activate(read(state) + adjoint_times(features, of_features))

@@ -121,13 +121,13 @@ def pool(activity: Array, values: Array) -> PerCell:
 
 
 def gains_of(network: Network) -> Gains:
-    own, total = energy(network.serving, (-2, -1)), energy(network.channels, (-3, -2, -1))
-    return Gains(subbands.mean(own, network.shares), subbands.mean(total, network.shares))
+    each = subbands.mean(energy(network.channels, (-2, -1)), network.shares)
+    return Gains(links.own(network.links, each), each.sum(-1))
 
 
 def before_solve(network: Network, point: Point, eta: PerCell, gains: Gains) -> Observation:
     """`observe`, at this point."""
-    cells, users, streams, tx = point.beams.shape
+    cells, users, streams, _ = point.beams.shape
     added, limits = None, network.antenna_power
     if network.csi_error is not None:
         added = estimates.noise(network.csi_error, point.beams, links=network.links)
@@ -139,7 +139,7 @@ def before_solve(network: Network, point: Point, eta: PerCell, gains: Gains) -> 
         eta=eta,
         weights=updates.user_weights(network),
         gains=gains,
-        antennas=jnp.asarray(tx, eta.dtype) if network.antennas is None else network.antennas,
+        antennas=updates.antennas(network),
         shares=network.shares,
         links=network.links,
         added_noise=None if added is None else subbands.mean(added, network.shares),

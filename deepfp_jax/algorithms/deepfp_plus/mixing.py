@@ -37,13 +37,13 @@ class Parts(NamedTuple):
 
 
 def mixed(parts: Parts, fills: bool) -> tuple[Beams, PerCell]:
-    """`mix`. With `fills`, each cell's beams have its amplitude already."""
-    function, like = _filled if fills else mix, (parts.old, parts.growth)
-    return fusing.run("mix", function, (parts,), like, (*parts.weight.shape, fills))
+    """`mix`, by its kernel where that can run."""
+    like, sizes = (parts.old, parts.growth), (*parts.weight.shape, fills)
+    return fusing.run("mix", mix, (parts,), like, sizes, fills=fills)
 
 
-def mix(parts: Parts) -> tuple[Beams, PerCell]:
-    """The new beams at any scale, and the amplitude that each cell is to send, which is up to 1."""
+def mix(parts: Parts, fills: bool) -> tuple[Beams, PerCell]:
+    """The new beams, and the amplitude that each cell is to send. With `fills` they have it."""
     gain, per_gap, per_growth, relax, momentum, rise, rise_per_growth = parts.corrections[:7]
     gap, grown = parts.changes[:2].reshape(2, *gain.shape)
     if parts.spare is not None:
@@ -59,9 +59,7 @@ def mix(parts: Parts) -> tuple[Beams, PerCell]:
     beams = scaled(beams, gain[..., None])
     level = log_amplitude(parts.used) + log_amplitude(updates.cell_power(beams))
     level += pool(parts.activity, rise) + pool(parts.activity, rise_per_growth) * parts.growth
-    return beams, jnp.exp(jnp.clip(level, _LOWEST_LEVEL, 0))
-
-
-def _filled(parts: Parts) -> tuple[Beams, PerCell]:
-    beams, amplitude = mix(parts)
-    return scaled(updates.fill_power(beams), amplitude[:, None, None, None]), amplitude
+    amplitude = jnp.exp(jnp.clip(level, _LOWEST_LEVEL, 0))
+    if fills:
+        beams = scaled(updates.fill_power(beams), amplitude[:, None, None, None])
+    return beams, amplitude

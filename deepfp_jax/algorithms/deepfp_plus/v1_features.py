@@ -12,7 +12,7 @@ from deepfp_jax.linalg import abs2, energy
 
 def before_solve(network: Network, point: Point, eta: PerCell) -> tuple[Array, Graph]:
     """The features `[feature, all streams]`, and the graph of the streams' interference."""
-    cells, users, streams, tx = point.beams.shape
+    (cells, users, streams, _), tx = point.beams.shape, updates.antennas(network)
     sinr, power, price = point.sinr, energy(point.beams, -1), eta[:, None, None]
     weight = jnp.broadcast_to(network.weights[..., None], sinr.shape)
     reliability, noise = sinr / (1 + sinr), energy(point.combiners, -1)

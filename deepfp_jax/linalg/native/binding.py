@@ -70,6 +70,8 @@ def kernel(
         return jax.jit(functools.partial(primitive.bind, **dict(static)))
 
     def eagerly(*arrays: Array, **static: Any) -> Sequence[Array]:
+        if not is_current():
+            return precise_fallback(*arrays, **static)
         with jax.disable_jit(False):
             return compiled(tuple(static.items()))(*arrays)
 

@@ -22,7 +22,7 @@ class Block : public Stretch<T> {
 
   [[nodiscard]] Index Scratch() const { return Rows() * (first_width_ + 2 * wide_ + sent_width_); }
   [[nodiscard]] Index Cost() const {
-    return this->problems * (all * width_ * (first_width_ + 3 * wide_) + 32 * coupling_.step);
+    return this->CostOf(all * width_ * (first_width_ + 3 * wide_) + 32 * coupling_.step);
   }
 
   void operator()(Index begin, Index end, T* scratch) const {
@@ -67,17 +67,20 @@ class Block : public Stretch<T> {
     Apply(layers_[0], joined, local, rows, leak);
     Apply(layers_[1], local, sent, rows, 1);
     for (Index n = 0; n < count; ++n) {
-      Exchange(first + n, {sent.Row(n * all), sent.step, 0}, {local.Row(n * all) + width_, wide_, 0});
+      Exchange(first + n, {sent.Row(n * all), sent.step, 0},
+               {local.Row(n * all) + width_, wide_, 0});
     }
     Apply(layers_[2], {local.first, wide_, width_ + sent.columns}, mixed, rows, leak);
     const Matrix read{local.first, wide_, corrections_.step / all};
     Apply(layers_[3], mixed, read, rows, 1);
+    T* const state = new_state_.At(first);
+    for (Index row = 0, width = width_; row < rows; ++row) {
+      for (Index at = 0; at < width; at += kLanes<T>) {
+        StoreUpTo(state + row * width + at, Base::Tanh(Load(mixed.Row(row) + at)), width - at);
+      }
+    }
     for (Index n = 0, row = 0; n < count; ++n) {
       for (Index stream = 0; stream < all; ++stream, ++row) {
-        for (Index at = 0; at < width_; at += kLanes<T>) {
-          StoreUpTo(new_state_.At(first) + row * width_ + at, Base::Tanh(Load(mixed.Row(row) + at)),
-                    width_ - at);
-        }
         T* to = corrections_.At(first + n) + stream;
         for (Index k = 0; k < read.columns; ++k) to[k * all] = read.Row(row)[k];
       }
@@ -106,7 +109,8 @@ class Block : public Stretch<T> {
   static void Tile(Dense layer, Matrix x, Matrix y, Left left, T leak) {
     const auto load = [&](const T* from, Index v) {
       from += v * kLanes<T>;
-      return kIsWhole || v + 1 < kVectors ? Load(from) : LoadUpTo(from, left.columns - v * kLanes<T>);
+      return kIsWhole || v + 1 < kVectors ? Load(from)
+                                          : LoadUpTo(from, left.columns - v * kLanes<T>);
     };
     V sums[kRows][kVectors];
     const T* rows[kRows];
@@ -161,34 +165,63 @@ class Block : public Stretch<T> {
 
   // The messages from each stream's interferers, and from its victims.
   void AlongLinks(Index problem, Matrix sent, Matrix got) const {
-    const Index links = coupling_.step / (all * own);
-    const Index length = own;
-    const T* coupling = coupling_.At(problem);
     for (Index n = 0; n < all; ++n) Of(got, n)[1] = Message{};
-    for (Index user = 0, n = 0; user < cells * users; ++user) {
-      for (; n < (user + 1) * streams; ++n) {
-        const Message weighted = weight_.At(problem)[n] * Of(sent, n)[1];
-        Message heard{};
-        for (Index link = 0; link < links; ++link, coupling += length) {
-          const Index station = links_ ? links_.At(problem)[user * links + link] : link;
-          if (station < 0 || station >= cells) continue;
-          Message part{};
-          for (Index k = 0, other = station * length; k < length; ++k, ++other) {
-            const T strength = coupling[k];
-            part += strength * Of(sent, other)[0];
-            Of(got, other)[1] += strength * weighted;
-          }
-          heard += part;
-        }
-        Of(got, n)[0] = heard * (1 / disturbance_.At(problem)[n]);
-      }
+    const Index alike = links_ ? streams : all;  // Such a run of streams has the same links.
+    for (Index first = 0; first < all; first += alike) {
+      Index n = first;
+      for (; n + 4 <= first + alike; n += 4) Hear<4>(problem, n, sent, got);
+      for (; n + 2 <= first + alike; n += 2) Hear<2>(problem, n, sent, got);
+      if (n < first + alike) Hear<1>(problem, n, sent, got);
     }
     for (Index n = 0; n < all; ++n) Of(got, n)[1] *= 1 / cost_.At(problem)[n];
   }
 
-  Dense Layer() { return {call_.Take<const T>().first, call_.Take<const T>().first}; }
+  template <Index kStreams>
+  void Hear(Index problem, Index first, Matrix sent, Matrix got) const {
+    const Index row = coupling_.step / all, length = links_ ? own : all, links = row / length;
+    Message weighted[kStreams];
+    Message heard[kStreams] = {};
+#pragma GCC unroll 4
+    for (Index n = 0; n < kStreams; ++n) {
+      weighted[n] = weight_.At(problem)[first + n] * Of(sent, first + n)[1];
+    }
+    const std::int32_t* stations = links_ ? links_.At(problem) + first / streams * links : nullptr;
+    for (Index link = 0; link < links; ++link) {
+      const Index station = stations == nullptr ? 0 : stations[link];
+      if (station < 0 || station >= cells) continue;
+      const T* coupling = coupling_.At(problem) + first * row + link * length;
+      for (Index k = 0, other = station * length; k < length; ++k, ++other) {
+        const Message message = Of(sent, other)[0];
+        Message sum = Of(got, other)[1];
+#pragma GCC unroll 4
+        for (Index n = 0; n < kStreams; ++n) {
+          heard[n] += coupling[n * row + k] * message;
+          sum += coupling[n * row + k] * weighted[n];
+        }
+        Of(got, other)[1] = sum;
+      }
+    }
+#pragma GCC unroll 4
+    for (Index n = 0; n < kStreams; ++n) {
+      Of(got, first + n)[0] = heard[n] * (1 / disturbance_.At(problem)[first + n]);
+    }
+  }
+
+  // Each has its bias and then its kernel.
+  [[nodiscard]] std::array<Dense, 4> Layers() const {
+    const T* next = weights_;
+    const auto take = [&](Index inputs, Index outputs) {
+      const T* bias = next;
+      next += (1 + inputs) * outputs;
+      return Dense{bias + outputs, bias};
+    };
+    const Index sent = kinds_ * kMessage;
+    return {take(width_ + features_.step / all + absent_, width_), take(width_, sent),
+            take(width_ + sent, width_), take(width_, corrections_.step / all)};
+  }
 
   Call& call_;
+  const Index absent_ = call_.Size();
   const In state_ = call_.Take<const T>(), features_ = call_.Take<const T>();
   const Batched<const std::int32_t> links_ = call_.Take<const std::int32_t>();
   const In coupling_ = call_.Take<const T>(), weight_ = call_.Take<const T>(),
@@ -196,12 +229,13 @@ class Block : public Stretch<T> {
            activity_ = call_.Take<const T>(), lost_ = call_.Take<const T>(),
            total_ = call_.Take<const T>();
   const T* leak_ = call_.Take<const T>().first;
-  const std::array<Dense, 4> layers_{Layer(), Layer(), Layer(), Layer()};
+  const T* weights_ = call_.Take<const T>().first;
   const Out new_state_ = call_.Take<T>(), corrections_ = call_.Take<T>();
   const Index width_ = state_.step / all, kinds_ = lost_ ? 5 : 4;
   const Index first_width_ = Padded<T>(width_ + features_.step / all);
   const Index sent_width_ = Padded<T>(kinds_ * kMessage);
   const Index wide_ = Padded<T>(std::max(width_ + kinds_ * kMessage, corrections_.step / all));
+  const std::array<Dense, 4> layers_ = Layers();
 };
 
 }  // namespace deepfp

@@ -21,7 +21,7 @@ class Compare : public Stretch<T> {
 
   [[nodiscard]] Index Scratch() const { return (kRowCount + features_.step / all) * room; }
   [[nodiscard]] Index Cost() const {
-    return this->problems * (1000 * all + 40 * lost_.step + 10 * beams_.step);
+    return this->CostOf(1000 * all + 40 * lost_.step + 10 * beams_.step);
   }
 
   void operator()(Index begin, Index end, T* scratch) const {
@@ -40,7 +40,16 @@ class Compare : public Stretch<T> {
  private:
   // The rows of the scratch, each with a number for every stream.
   enum Row : std::uint8_t {
-    kOldPower, kNewPower, kOld, kNew, kMoved, kLastMoved, kAlong, kPerError, kNats, kRelief,
+    kOldPower,
+    kNewPower,
+    kOld,
+    kNew,
+    kMoved,
+    kLastMoved,
+    kAlong,
+    kPerError,
+    kNats,
+    kRelief,
     kRowCount
   };
 

@@ -133,12 +133,29 @@ class Contract {
 
   // For such small matrices, setting up a panel would take longer than their product.
   void OneTileEach(Index begin, Index end) const {
+    if (kComplex && plan_.depth.size == 1 && plan_.rows.size == 1) return ScaleEach(begin, end);
     Tile<T> tile = TileOf(0, plan_.rows, plan_.depth, 0);
     for (Index matrix = begin; matrix < end; ++matrix) {
       tile.a = a_ + plan_.batch.a[matrix];
       tile.b = b_ + plan_.batch.b[matrix];
       tile.c = c_ + plan_.batch.c[matrix];
       Multiply<T, kComplex>(tile, plan_.rows.size);
+    }
+  }
+
+  // A complex number times a row.
+  void ScaleEach(Index begin, Index end) const {
+    const T a_sign = plan_.conjugate_a ? -1 : 1;
+    const Vector<T> b_signs = Pairs<T>(1, plan_.conjugate_b ? -1 : 1);
+    const Index width = width_;
+    for (Index matrix = begin; matrix < end; ++matrix) {
+      const T* a = a_ + plan_.batch.a[matrix] + *plan_.rows.a + *plan_.depth.a;
+      const T* b = b_ + plan_.batch.b[matrix] + *plan_.depth.b;
+      T* c = c_ + plan_.batch.c[matrix] + *plan_.rows.c;
+      for (Index at = 0; at < width; at += kLanes<T>) {
+        const Vector<T> row = LoadUpTo(b + at, width - at) * b_signs;
+        StoreUpTo(c + at, a[0] * row + a_sign * a[1] * TimesI<T>(row), width - at);
+      }
     }
   }
 
@@ -162,7 +179,8 @@ class Contract {
     const Index width = std::min(width_ - first, kTileWidth<T>);
     const Offsets own_rows = plan_.rows.Of(matrix);
     const Offsets depth = plan_.depth.Of(matrix);
-    const Index rows = plan_.hermitian ? (first + width) / kParts : own_rows.size;
+    const bool mirrors = plan_.hermitian && width_ > kTileWidth<T>;  // Else it would cost more.
+    const Index rows = mirrors ? (first + width) / kParts : own_rows.size;
     Tile<T> tile = TileOf(matrix, own_rows, depth, first);
     if (packs_) {
       Pack(b_ + plan_.batch.b[matrix], depth, first, width, scratch);
@@ -171,7 +189,7 @@ class Contract {
     }
     for (Index row = 0; row < rows; row += kTileRows) {
       // Each vector that lies wholly under the diagonal is left out.
-      while (plan_.hermitian && row * kParts >= first + width - tile.width + kLanes<T>) {
+      while (mirrors && row * kParts >= first + width - tile.width + kLanes<T>) {
         tile.b += kLanes<T>;
         tile.c += kLanes<T>;
         tile.width -= kLanes<T>;
@@ -184,7 +202,7 @@ class Contract {
       tile.a_rows += kTileRows;
       tile.c_rows += kTileRows;
     }
-    if (plan_.hermitian) Mirror(c_ + plan_.batch.c[matrix], first / kParts, rows);
+    if (mirrors) Mirror(c_ + plan_.batch.c[matrix], first / kParts, rows);
   }
 
   void Pack(const T* b, const Offsets& depth, Index first, Index width, T* to) const {

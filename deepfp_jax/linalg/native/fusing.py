@@ -24,6 +24,7 @@ class _Form(NamedTuple):
     """All that is static in one call."""
 
     function: Callable
+    static: tuple[tuple[str, Any], ...]
     structure: Any  # of the arguments
     is_given: tuple[bool, ...]  # by argument, since some are None
     shared: int
@@ -42,6 +43,7 @@ def run(
     like: Result,
     sizes: tuple[int, ...],
     shared: int = 0,
+    **static: Any,
 ) -> Result:
     """`function(*arguments)` for one problem, in the precision of its first array.
 
@@ -52,6 +54,7 @@ def run(
       like: the result, with anything that has a shape and a type in place of each array.
       sizes: what the kernel reads with `Call::Size`.
       shared: the last so many arrays are the same for all problems, as weights are.
+      **static: further arguments of `function`.
     """
     leaves, structure = jax.tree.flatten(arguments, lambda x: x is None)
     given = [jnp.asarray(x) for x in leaves if x is not None]
@@ -60,14 +63,16 @@ def run(
     wanted, result = jax.tree.flatten(like)
     results = tuple((x.shape, kinds[x.dtype.kind]) for x in wanted)
     is_given = tuple(x is not None for x in leaves)
-    form = _Form(function, structure, is_given, shared, given[0].ndim, sizes, results)
+    form = _Form(
+        function, tuple(static.items()), structure, is_given, shared, given[0].ndim, sizes, results
+    )
     arrays = (x.astype(kinds[x.dtype.kind]) for x in given)
-    return result.unflatten(_bound(kernel, shared)(*arrays, form=form))
+    return jax.tree.unflatten(result, _bound(kernel, shared)(*arrays, form=form))
 
 
-def shaped(*shape: int) -> Any:
-    """Stands for a real array in `like`."""
-    return jax.ShapeDtypeStruct(shape, np.float32)
+def shaped(*shape: int, kind: type = float) -> Any:
+    """Stands for an array in `like`."""
+    return jax.ShapeDtypeStruct(shape, np.complex64 if kind is complex else np.float32)
 
 
 @functools.cache
@@ -81,7 +86,9 @@ def _fallback(*arrays: Array, form: _Form) -> list[Array]:
     def of_one(*arrays: Array) -> list[Array]:
         each = iter(arrays)
         leaves = [next(each) if is_given else None for is_given in form.is_given]
-        found = jax.tree.leaves(form.function(*form.structure.unflatten(leaves)))
+        found = jax.tree.leaves(
+            form.function(*jax.tree.unflatten(form.structure, leaves), **dict(form.static))
+        )
         return [x.astype(kind) for x, (_, kind) in zip(found, form.results, strict=True)]
 
     mapped = of_one

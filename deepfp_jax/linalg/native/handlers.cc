@@ -15,6 +15,7 @@
 #include "lq.h"
 #include "mix.h"
 #include "observe.h"
+#include "receive.h"
 #include "root.h"
 #include "sharing.h"
 #include "stretch.h"
@@ -139,7 +140,9 @@ ffi::Error RunStretch(ffi::ThreadPool pool, bool may_share, ffi::RemainingArgs a
                       ffi::RemainingRets results, ffi::Span<const Index> sizes, Index problems,
                       Index given, Index places) {
   Call call(problems, sizes.begin());
-  const auto add = [&](const In& x) { call.Add(x.untyped_data(), static_cast<Index>(x.size_bytes())); };
+  const auto add = [&](const In& x) {
+    call.Add(x.untyped_data(), static_cast<Index>(x.size_bytes()));
+  };
   for (Index place = 0, next = 0; place < places; ++place, given /= 2) {
     given % 2 == 1 ? add(*arguments.get<In>(next++)) : call.Add(nullptr, 0);
   }
@@ -205,6 +208,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_block, RunStretch<Block>, AsStretch());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_compare, RunStretch<Compare>, AsStretch());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_mix, RunStretch<Mix>, AsStretch());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_observe, RunStretch<Observe>, AsStretch());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(deepfp_receive, RunStretch<Receive>, AsStretch());
 
 // Python calls this one itself, so that no program depends on the columns. False if memory ran out.
 extern "C" bool deepfp_lq(bool is_double, Index count, Index rows, Index columns, const void* x,

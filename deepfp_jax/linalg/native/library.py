@@ -6,7 +6,7 @@ import functools
 import os
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from deepfp_jax.linalg.settings import full_precision
 VARIABLE = "DEEPFP_KERNELS"
 BUILDS = ("portable", "avx2", "avx512")  # from the narrowest
 _OF_ALGEBRA = ("contract", "divide", "gram", "indexed", "inner", "root")
-_HANDLERS = (*_OF_ALGEBRA, "block", "compare", "mix", "observe")
+_HANDLERS = (*_OF_ALGEBRA, "block", "compare", "mix", "observe", "receive")
 _FOLDER = Path(__file__).parent
 _REINSTALL = "install deepfp-jax again with a C++17 compiler at hand"
 
@@ -79,6 +79,25 @@ def trusted() -> Choice:
             if error := apart.submit(_try, choice.build).exception():
                 return _failed(error)
     return choice
+
+
+def lq(x: np.ndarray, lower: np.ndarray, basis: np.ndarray) -> bool:
+    """Runs `lq.h` on contiguous NumPy arrays. False if there are no kernels."""
+    if (build := registered().build) is None:
+        return False
+    rows, columns = x.shape[-2:]
+    arrays = [ctypes.byref(ctypes.c_char.from_buffer(each.data)) for each in (x, lower, basis)]
+    if not _lq(build)(x.itemsize == 16, x.size // (rows * columns), rows, columns, *arrays):
+        raise MemoryError
+    return True
+
+
+@functools.cache
+def _lq(build: str) -> Any:
+    function = ctypes.CDLL(str(file_of(build))).deepfp_lq
+    function.argtypes = [ctypes.c_bool, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 3]
+    function.restype = ctypes.c_bool
+    return function
 
 
 def describe() -> str:

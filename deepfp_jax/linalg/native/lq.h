@@ -1,4 +1,4 @@
-// x = lower basis, for a complex x with no more rows than columns. The basis has orthonormal rows.
+// x = lower conj(basis), for a complex x with no more rows than columns. The basis is orthonormal.
 #pragma once
 
 #include <algorithm>
@@ -22,73 +22,101 @@ class Lq {
   explicit Lq(Sizes sizes)
       : rows_(sizes.rows),
         columns_(sizes.columns),
-        width_(Padded<T>(2 * rows_)),
-        work_(columns_ * width_),
+        panels_(DivideUp(rows_, kBlock<T>)),
+        work_(panels_ * columns_),
         normals_(rows_ * columns_) {}
 
   // A matrix whose squares overflow gets NaN in `lower`, and a finite basis.
   void operator()(const T* x, T* lower, T* basis) {
-    T* work = work_.data();
-    std::fill(work_.begin(), work_.end(), 0);
-    Transpose<T>({x, 2 * columns_}, {work, width_}, rows_, columns_, 1);
+    std::fill(work_.begin(), work_.end(), Vector<T>{});
+    EachPanel([&](Index top, Index rows, T* panel) {
+      Transpose<T>({x + 2 * top * columns_, 2 * columns_}, {panel, kLanes<T>}, rows, columns_, 1);
+    });
     bool is_finite = true;
     for (Index row = 0; row < rows_; ++row) {
       is_finite &= FindNormal(row);
       Reflect(row);
     }
-    Transpose<T>({work, width_}, {lower, 2 * rows_}, rows_, rows_, 1);
+    EachPanel([&](Index top, Index rows, T* panel) {
+      Transpose<T>({panel, kLanes<T>}, {lower + 2 * top * rows_, 2 * rows_}, rows_, rows, 1);
+    });
     for (Index row = 0; row < rows_; ++row) {
-      for (Index at = 2 * row + 2; at < 2 * rows_; ++at) lower[2 * row * rows_ + at] = 0;
+      std::fill(lower + 2 * (row * rows_ + row + 1), lower + 2 * (row + 1) * rows_, 0);
     }
     if (!is_finite) {
       std::fill_n(lower, 2 * rows_ * rows_, std::numeric_limits<T>::quiet_NaN());
       std::fill(normals_.begin(), normals_.end(), Pair{});
     }
-    std::fill(work_.begin(), work_.end(), 0);
-    for (Index row = rows_ - 1; row >= 0; --row) {
-      work[row * (width_ + 2)] = 1;
-      Reflect(row);
-    }
-    Transpose<T>({work, width_}, {basis, 2 * columns_}, columns_, rows_, 1);
+    std::fill(work_.begin(), work_.end(), Vector<T>{});
+    for (Index row = 0; row < rows_; ++row) Panel(row / kBlock<T>)[row][2 * (row % kBlock<T>)] = 1;
+    for (Index row = rows_ - 1; row >= 0; --row) Reflect(row);
+    EachPanel([&](Index top, Index rows, T* panel) {
+      Transpose<T>({panel, kLanes<T>}, {basis + 2 * top * columns_, 2 * columns_}, columns_, rows,
+                   -1);
+    });
   }
 
  private:
   using Pair = typename VectorOf<T, 2 * sizeof(T)>::Type;
 
+  // A vector's width of rows, column by column.
+  Vector<T>* Panel(Index number) { return &work_[number * columns_]; }
+
+  template <typename Run>
+  void EachPanel(const Run& run) {
+    for (Index top = 0; top < rows_; top += kBlock<T>) {
+      run(top, std::min(kBlock<T>, rows_ - top), reinterpret_cast<T*>(Panel(top / kBlock<T>)));
+    }
+  }
+
   // The u of length sqrt(2) for which I - u^H u clears this row to the right of the diagonal.
   bool FindNormal(Index row) {
-    Pair* normal = &normals_[row * columns_];
-    const auto entry = [&](Index at) {
-      return Pair{work_[at * width_ + 2 * row], work_[at * width_ + 2 * row + 1]};
-    };
+    T* normal = reinterpret_cast<T*>(&normals_[row * columns_ + row]);
+    const T* entry = reinterpret_cast<T*>(Panel(row / kBlock<T>) + row) + 2 * (row % kBlock<T>);
+    const Index count = columns_ - row;
     Pair sums[2] = {};
-    for (Index at = row; at < columns_; ++at) sums[at % 2] += entry(at) * entry(at);
+#pragma GCC unroll 2
+    for (Index at = 0; at < count; ++at) {
+      Pair value;
+      std::memcpy(&value, entry + at * kLanes<T>, sizeof value);
+      sums[0] += value * value;
+      std::swap(sums[0], sums[1]);
+    }
     const T energy = sums[0][0] + sums[0][1] + sums[1][0] + sums[1][1];
-    const Pair first = entry(row);
-    const T head_energy = first[0] * first[0] + first[1] * first[1];
+    const T head_energy = entry[0] * entry[0] + entry[1] * entry[1];
     const T length = std::sqrt(energy);
     const T head = head_energy > kLeast ? std::sqrt(head_energy) : 0;
     const T scale = energy > kLeast / kEpsilon ? 1 / std::sqrt(energy + length * head) : 0;
-    for (Index at = row + 1; at < columns_; ++at) normal[at] = entry(at) * scale;
-    normal[row] = scale * (head > 0 ? first * (1 + length / head) : Pair{length, 0});
+    for (Index at = 1; at < count; ++at) {
+      Pair value;
+      std::memcpy(&value, entry + at * kLanes<T>, sizeof value);
+      value *= scale;
+      std::memcpy(normal + 2 * at, &value, sizeof value);
+    }
+    normal[0] = scale * (head > 0 ? entry[0] * (1 + length / head) : length);
+    normal[1] = scale * (head > 0 ? entry[1] * (1 + length / head) : 0);
     return energy < std::numeric_limits<T>::max() / 4;
   }
 
   void Reflect(Index row) {
-    const Pair* normal = &normals_[row * columns_];
-    for (Index left = 2 * row / kLanes<T> * kLanes<T>; left < width_; left += kLanes<T>) {
-      T* work = work_.data() + left;
-      Vector<T> by_real{};
-      Vector<T> by_imag{};
-      for (Index at = row; at < columns_; ++at) {
-        by_real += normal[at][0] * Load(work + at * width_);
-        by_imag += normal[at][1] * Load(work + at * width_);
+    const T* normal = reinterpret_cast<const T*>(&normals_[row * columns_ + row]);
+    const Index count = columns_ - row;
+    for (Index panel = row / kBlock<T>; panel < panels_; ++panel) {
+      Vector<T>* work = Panel(panel) + row;
+      Vector<T> by_real[2] = {};  // Two sums need not wait for each other.
+      Vector<T> by_imag[2] = {};
+#pragma GCC unroll 2
+      for (Index at = 0; at < count; ++at) {
+        by_real[0] += normal[2 * at] * work[at];
+        by_imag[0] += normal[2 * at + 1] * work[at];
+        std::swap(by_real[0], by_real[1]);
+        std::swap(by_imag[0], by_imag[1]);
       }
-      const Vector<T> along = by_real - TimesI<T>(by_imag);
+      const Vector<T> along = by_real[0] + by_real[1] - TimesI<T>(by_imag[0] + by_imag[1]);
       const Vector<T> across = TimesI<T>(along);
-      for (Index at = row; at < columns_; ++at) {
-        Store(work + at * width_,
-              Load(work + at * width_) - normal[at][0] * along - normal[at][1] * across);
+#pragma GCC unroll 2
+      for (Index at = 0; at < count; ++at) {
+        work[at] = work[at] - normal[2 * at] * along - normal[2 * at + 1] * across;
       }
     }
   }
@@ -96,8 +124,8 @@ class Lq {
   static constexpr T kEpsilon = std::numeric_limits<T>::epsilon();
   static constexpr T kLeast = std::numeric_limits<T>::min() / kEpsilon;
 
-  Index rows_, columns_, width_;
-  std::vector<T> work_;
+  Index rows_, columns_, panels_;
+  std::vector<Vector<T>> work_;
   std::vector<Pair> normals_;
 };
 

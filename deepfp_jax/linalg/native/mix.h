@@ -19,7 +19,7 @@ class Mix : public Stretch<T> {
   explicit Mix(Call& call) : Base(call), call_(call) {}
 
   [[nodiscard]] Index Scratch() const { return kRowCount * room; }
-  [[nodiscard]] Index Cost() const { return this->problems * (300 * all + 6 * beams_.step); }
+  [[nodiscard]] Index Cost() const { return this->CostOf(300 * all + 6 * beams_.step); }
 
   void operator()(Index begin, Index end, T* rows) const {
     this->InTurns(begin, end, [&](Index first, Index count) {
@@ -35,8 +35,20 @@ class Mix : public Stretch<T> {
  private:
   // The rows of the scratch: the corrections, two of the changes, and two numbers for each cell.
   enum Row : std::uint8_t {
-    kGain, kPerGap, kPerGrowth, kRelax, kMomentum, kRise, kRisePerGrowth, kPerSpare = 9,
-    kPerHarmful, kGap, kGrown, kPower, kCellRise, kRowCount
+    kGain,
+    kPerGap,
+    kPerGrowth,
+    kRelax,
+    kMomentum,
+    kRise,
+    kRisePerGrowth,
+    kPerSpare = 9,
+    kPerHarmful,
+    kGap,
+    kGrown,
+    kPower,
+    kCellRise,
+    kRowCount
   };
 
   // It replaces the rows of the gain, the over-relaxation and the momentum.

@@ -24,7 +24,7 @@ class Observe : public Stretch<T> {
     return (kRowCount + features_.step / all + 2 * carriers_) * room;
   }
   [[nodiscard]] Index Cost() const {
-    return this->problems * (2000 * all + (40 + 4 * carriers_ * rx_) * coupling_.step);
+    return this->CostOf(2000 * all + (40 + 4 * carriers_ * rx_) * coupling_.step);
   }
 
   void operator()(Index begin, Index end, T* scratch) const {
@@ -47,9 +47,28 @@ class Observe : public Stretch<T> {
  private:
   // The rows of the scratch. Each has a number for every stream, also where a cell's are equal.
   enum Row : std::uint8_t {
-    kNats, kPower, kNoise, kHeardError, kHarmError, kHeardInside, kHeardOutside, kHarmInside,
-    kHarmOutside, kRelief, kOwnGain, kTotalGain, kUserLoad, kEta, kCellPower, kCellBenefit,
-    kBalance, kLoad, kLoadPerAntenna, kAllPerAntenna, kUsed, kRowCount
+    kNats,
+    kPower,
+    kNoise,
+    kHeardError,
+    kHarmError,
+    kHeardInside,
+    kHeardOutside,
+    kHarmInside,
+    kHarmOutside,
+    kRelief,
+    kOwnGain,
+    kTotalGain,
+    kUserLoad,
+    kEta,
+    kCellPower,
+    kCellBenefit,
+    kBalance,
+    kLoad,
+    kLoadPerAntenna,
+    kAllPerAntenna,
+    kUsed,
+    kRowCount
   };
 
   struct Rows {
@@ -127,23 +146,27 @@ class Observe : public Stretch<T> {
     }
   }
 
-  // Calls `run(stream, first heard place, first heard stream, how many, whether in its cell)`.
+  // Some streams, and a run of those that all of them hear.
+  struct Heard {
+    Index first, end;    // of the streams that hear
+    Index place, other;  // of the run, in a row of the coupling and among all streams
+    Index count;
+    bool is_inside;  // their own cell
+  };
+
   template <typename Run>
   void EachLink(Index problem, const Run& run) const {
-    for (Index cell = 0, user = 0, n = 0; cell < cells; ++cell) {
-      for (; user < (cell + 1) * users; ++user) {
-        for (; n < (user + 1) * streams; ++n) {
-          if (!links_) {
-            const Index after = (cell + 1) * own;
-            run(n, 0, 0, cell * own, false);
-            run(n, cell * own, cell * own, own, true);
-            run(n, after, after, all - after, false);
-          }
-          for (Index link = 0; links_ && link < links_count_; ++link) {
-            const Index station = links_.At(problem)[user * links_count_ + link];
-            if (station >= 0 && station < cells) run(n, link * own, station * own, own, link == 0);
-          }
-        }
+    for (Index first = 0; !links_ && first < all; first += own) {
+      const Index end = first + own;
+      if (first > 0) run(Heard{first, end, 0, 0, first, false});
+      run(Heard{first, end, first, first, own, true});
+      if (end < all) run(Heard{first, end, end, end, all - end, false});
+    }
+    for (Index user = 0; links_ && user < cells * users; ++user) {
+      for (Index link = 0; link < links_count_; ++link) {
+        const Index station = links_.At(problem)[user * links_count_ + link];
+        if (station < 0 || station >= cells) continue;
+        run(Heard{user * streams, (user + 1) * streams, link * own, station * own, own, link == 0});
       }
     }
   }
@@ -159,27 +182,35 @@ class Observe : public Stretch<T> {
         Couple(problem, user, stream, coupling + n * length);
       }
     }
-    EachLink(problem, [&](Index n, Index place, Index other, Index count, bool is_inside) {
-      if (count == 0) return;
-      V sum{};
-      for (Index at = 0; at < count; at += kLanes<T>) {
-        const V each = LoadUpTo(coupling + n * length + place + at, count - at);
-        Add(rows[is_inside ? kHarmInside : kHarmOutside] + other + at, weight[n] * each, count - at);
-        sum += each;
+    EachLink(problem, [&](Heard run) {
+      for (Index at = 0; at < run.count; at += kLanes<T>) {
+        V harm{};
+        for (Index n = run.first; n < run.end; ++n) {
+          const V each = LoadUpTo(coupling + n * length + run.place + at, run.count - at);
+          harm += weight[n] * each;
+          rows[run.is_inside ? kHeardInside : kHeardOutside][n] += Sum<T>(each);
+        }
+        Add(rows[run.is_inside ? kHarmInside : kHarmOutside] + run.other + at, harm,
+            run.count - at);
       }
-      rows[is_inside ? kHeardInside : kHeardOutside][n] += Sum<T>(sum);
     });
     T* disturbance = disturbance_.At(problem);
     for (Index n = 0; n < all; ++n) {
       disturbance[n] = rows[kNoise][n] + rows[kHeardInside][n] + rows[kHeardOutside][n] +
                        rows[kHeardError][n] + kTiny;
     }
-    EachLink(problem, [&](Index n, Index place, Index other, Index count, bool /*is_inside*/) {
-      for (Index at = 0; at < count; at += kLanes<T>) {
-        const V heard = LoadUpTo(coupling + n * length + place + at, count - at) / disturbance[n];
-        const V left = Base::Max(1 - heard, rows[kNoise][n] / disturbance[n]) + Base::kResidualFloor;
-        const V relief = Log1p(reliability_.At(problem)[n] * heard / left);
-        Add(rows[kRelief] + other + at, weight[n] * relief, count - at);
+    EachLink(problem, [&](Heard run) {
+      for (Index at = 0; at < run.count; at += kLanes<T>) {
+        V relief{};
+        for (Index n = run.first; n < run.end; ++n) {
+          const T per_disturbance = 1 / disturbance[n];
+          const V heard =
+              LoadUpTo(coupling + n * length + run.place + at, run.count - at) * per_disturbance;
+          const V left =
+              Base::Max(1 - heard, rows[kNoise][n] * per_disturbance) + Base::kResidualFloor;
+          relief += weight[n] * Log1p(reliability_.At(problem)[n] * heard / left);
+        }
+        Add(rows[kRelief] + run.other + at, relief, run.count - at);
       }
     });
   }

@@ -41,7 +41,7 @@ class Root {
     }
   }
 
- private:
+  // `rows` are padded to whole vectors, and are used up.
   void Reflect(T* rows, T* lower, T* excess) const {
     const Index n = sizes_.n;
     std::fill_n(lower, 2 * n * n, 0);
@@ -96,6 +96,7 @@ class Root {
     }
   }
 
+ private:
   Sizes sizes_;
   const T* x_;
   T* lower_;

@@ -66,6 +66,9 @@ struct Stretch : Elementary<T> {
 
   [[nodiscard]] Index Items() const { return DivideUp(problems, at_once); }
 
+  // A turn is so short that only many of them are worth another thread.
+  [[nodiscard]] Index CostOf(Index one_problem) const { return problems * one_problem / 16; }
+
   // Calls `run(first problem, problems)`.
   template <typename Run>
   void InTurns(Index begin, Index end, const Run& run) const {

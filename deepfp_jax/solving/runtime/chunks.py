@@ -1,45 +1,26 @@
-"""Runs a function of one problem over many: in small chunks, sharded over all devices."""
+"""Runs a function of one problem over many, from the host: in chunks, sharded over all devices."""
 
 import collections
-import contextlib
 import dataclasses
 import functools
-import itertools
-import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
 from jax.stages import Wrapped
 
 from deepfp_jax.algorithms import models
 from deepfp_jax.iteration.instance import Instance, Shared
-from deepfp_jax.solving.runtime import compiling, memory, placing, programs
+from deepfp_jax.solving.runtime import compiling, layout, memory, placing, programs
+from deepfp_jax.solving.runtime.layout import Layout
 
-One = TypeVar("One")
 Result = TypeVar("Result")
 OfOne = Callable[[Shared, Any], Result]  # of one problem, which is usually an `Instance`
-
-# Channel entries that one device takes per call: enough to hide the cost of the call.
-_ENTRIES_PER_CALL = 5 * 2**16
-_MAX_PER_DEVICE = 8
-_CALLS_IN_FLIGHT = 3
-# Past this many channel entries, a CPU is faster on one problem at a time, which stays in cache.
-_VECTORISE_UP_TO = 2**12
-
-
-def map_on_device(
-    function: Callable[[One], Result], batch: One, entries: int, may_stop: bool
-) -> Result:
-    """`function` over the first axis. Under `vmap`, problems that stop early would run on."""
-    if jax.default_backend() != "cpu" or (entries <= _VECTORISE_UP_TO and not may_stop):
-        return jax.vmap(function)(batch)
-    if len(jax.tree.leaves(batch)[0]) == 1:  # A loop would copy its arguments.
-        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], batch)))
-    return lax.map(function, batch)
+Load = Callable[[np.ndarray], Instance]  # the problems with these indices
+Collect = Callable[[np.ndarray, Iterator[np.ndarray]], None]  # indices, and the leaves of results
 
 
 def gather(targets: list[np.ndarray], count: int, chunk: np.ndarray, results: Iterable) -> None:
@@ -47,120 +28,157 @@ def gather(targets: list[np.ndarray], count: int, chunk: np.ndarray, results: It
     if not targets:
         results = list(results)
         targets += [np.empty((count, *x.shape[1:]), x.dtype) for x in results]
+    rows = as_rows(chunk)
     for target, values in zip(targets, results, strict=False):
-        target[chunk] = values[: len(chunk)]
+        target[rows] = values
 
 
-def _jitted(function: OfOne[Result], mesh: Mesh, entries: int, may_stop: bool) -> Wrapped:
-    def block(shared: Shared, batch: Instance) -> list[Array]:
-        one = functools.partial(function, shared)
-        return jax.tree.leaves(map_on_device(one, batch, entries, may_stop))
-
-    if mesh.size == 1:
-        return jax.jit(block, keep_unused=True)
-    split = PartitionSpec(placing.AXIS)
-    sharded = jax.shard_map(
-        block, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-    )
-    # With several hosts, each needs all the results.
-    gathered = NamedSharding(mesh, PartitionSpec() if mesh.is_multi_process else split)
-    return jax.jit(sharded, out_shardings=gathered, keep_unused=True)
+def as_rows(indices: np.ndarray) -> slice | np.ndarray:
+    """A slice if they follow each other, since that makes no copy."""
+    first, count = indices.item(0), len(indices)
+    is_run = count == 1 or (indices[1:] - indices[:-1] == 1).all()
+    return slice(first, first + count) if is_run else indices
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Work:
-    """`function(shared, problem)` over a batch, in chunks of one size, on the host.
-
-    The size follows from that of one problem, and the last chunk is padded, so one compiled program
-    serves batches of any length. A batch of one is not padded.
-    """
+    """`function(shared, problem)` over a batch. A batch of one has a program of its own."""
 
     function: OfOne[object]
     shared: Shared
-    load: Callable[[np.ndarray], Instance]  # the problems with these indices
+    load: Load
     count: int  # of problems
     entries: int  # of one problem's channels
     least_bytes: int  # that one problem needs
     what: str  # describes one problem
-    local: bool  # Other hosts have other work.
+    local: bool = False  # Other hosts have other work.
+    is_long: bool = False  # Many problems may go side by side.
+    is_unpatched: bool = False  # See `programs.call`.
     loads: bool = dataclasses.field(default_factory=compiling.loads_programs)
 
-    def run(self, indices: Iterator[int], collect: Callable[[np.ndarray, Any], None]) -> None:
-        """Hands `collect` the indices of each chunk, and the leaves of its padded results."""
-        if (first := next(indices, None)) is None:
+    def run(self, blocks: Iterable[np.ndarray], collect: Collect) -> None:
+        """Runs the problems in these blocks of indices, and hands on each chunk's results."""
+        blocks = filter(len, blocks)
+        if (waiting := next(blocks, None)) is None:
             return
-        indices = itertools.chain([first], indices)
-        mesh, size, in_flight = self._layout(first)
+        shape = self._layout(waiting[:1])
+        shared, program, size = self._shared_on(shape), None, shape.chunk
         pending: collections.deque[tuple[np.ndarray, Iterator]] = collections.deque()
-        shared, program, jit_places = self._shared_on(mesh), None, self._jit_places(mesh)
-        with contextlib.ExitStack() as stack:
-            while len(chunk := np.array(list(itertools.islice(indices, size)))) or pending:
-                if len(chunk):
-                    loaded = self.load(chunk if len(chunk) == size else np.resize(chunk, size))
-                    if not jit_places:
-                        loaded = placing.place_instances(loaded, mesh)
-                    start = operator.methodcaller("start", shared, loaded)
-                    if program is None:
-                        using = self._program(mesh, shared, loaded, start)
-                        program, results = stack.enter_context(using)
-                    else:
-                        results = start(program)
-                    pending.append((chunk, results))
-                if len(pending) >= in_flight or not len(chunk):
-                    collect(*pending.popleft())
+        for chunk in _cut(waiting, blocks, size):
+            arguments = (shared, *self._loaded(shape, chunk))
+            if program is None:
+                program, results = self._program(shape, arguments, start=True)
+            else:
+                results = program.start(*arguments)
+            if len(chunk) < size:
+                results = map(functools.partial(shape.gathered, len(chunk)), results)
+            pending.append((chunk, results))
+            if len(pending) >= shape.in_flight:
+                collect(*pending.popleft())
+        while pending:
+            collect(*pending.popleft())
 
-    def _layout(self, first: int) -> tuple[Mesh, int, int]:
-        """The devices, the chunk size and the calls in flight. Short of memory, all are one."""
-        usual = alone = (placing.mesh_of(1), 1, 1)
+    def _loaded(self, shape: Layout, chunk: np.ndarray) -> tuple[Any, Any]:
+        """How many groups each device runs, and their problems. The last is filled with repeats."""
+        groups = shape.groups_for(len(chunk))
+        size = shape.mesh.size * shape.group * groups
+        loaded = self.load(chunk if len(chunk) == size else np.resize(chunk, size))
+        if groups < shape.groups:
+            loaded = jax.tree.map(shape.spread, loaded)
+        if self._jit_places(shape):
+            return None, loaded
+        used = placing.constant(np.int32(groups), shape.mesh) if shape.groups > 1 else None
+        return used, placing.place_instances(loaded, shape.mesh)
+
+    def _layout(self, first: np.ndarray) -> Layout:
+        """Short of memory, one problem runs at a time."""
+        usual = alone = Layout(placing.mesh_in_this_thread() if self.loads else placing.mesh_of(1))
         if self.count > 1:
-            roominess = 1 if jax.default_backend() == "cpu" else 64
-            per_device = min(
-                _ENTRIES_PER_CALL * roominess // self.entries, _MAX_PER_DEVICE * roominess
-            )
             mesh = placing.mesh_over(*(jax.local_devices() if self.local else jax.devices()))
-            usual = (mesh, mesh.size * max(per_device, 1), _CALLS_IN_FLIGHT)
-        if memory.surely_fits(self.least_bytes * usual[1]):
+            if jax.default_backend() == "cpu":
+                usual = layout.on_cpus(
+                    mesh, self.entries, self.shared.tol is not None, self.is_long
+                )
+            else:
+                usual = layout.on_gpus(mesh, self.count, self.least_bytes)
+        if memory.surely_fits(self.least_bytes * usual.chunk // usual.groups):
             return usual
         memory.require(self.least_bytes, self.what)
-        shapes = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self.load(np.array([first]))
-        )
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self.load(first))
         if usual is not alone:
-            needed = self._bytes(*usual[:2], shapes)
-            if usual[0].is_multi_process:  # All hosts must choose alike.
+            needed = self._bytes(usual, shapes)
+            if usual.mesh.is_multi_process:  # All hosts must choose alike.
                 memory.require(needed, self.what)
                 return usual
             if needed <= memory.free_bytes():
-                return usual[0], usual[1], 1
-        memory.require(self._bytes(*alone[:2], shapes), self.what)
+                return usual._replace(in_flight=1)
+        memory.require(self._bytes(alone, shapes), self.what)
         return alone
 
-    def _bytes(self, mesh: Mesh, size: int, shapes: Instance) -> int:
+    def _bytes(self, shape: Layout, shapes: Instance) -> int:
         """It compiles for shapes alone, so that no array outlives a refusal."""
-        where = None if self._jit_places(mesh) else placing.sharding_on(mesh, sharded=True)
-        chunk = jax.tree.map(lambda x: x.update(shape=(size, *x.shape[1:]), sharding=where), shapes)
-        with self._program(mesh, shared := self._shared_on(mesh), chunk) as (program, _):
-            return memory.on_all_devices(mesh, program.bytes_needed(shared, chunk))
+        where = None if self._jit_places(shape) else placing.sharding_on(shape.mesh, sharded=True)
+        chunk = jax.tree.map(
+            lambda x: x.update(shape=(shape.chunk, *x.shape[1:]), sharding=where), shapes
+        )
+        used = placing.constant(np.int32(0), shape.mesh) if shape.groups > 1 else None
+        arguments = (self._shared_on(shape), used, chunk)
+        _, needed = self._program(shape, arguments, start=False)
+        return memory.on_all_devices(shape.mesh, needed)
 
-    def _jit_places(self, mesh: Mesh) -> bool:
+    def _jit_places(self, shape: Layout) -> bool:
         """One problem then goes to the user's default device."""
-        return mesh.size == 1 and self.count == 1 and not self.loads
+        return not self.loads and self.count == 1
 
-    def _shared_on(self, mesh: Mesh) -> Shared:
-        return self.shared if self._jit_places(mesh) else placing.place_shared(self.shared, mesh)
+    def _shared_on(self, shape: Layout) -> Shared:
+        is_placed = not self._jit_places(shape)
+        return placing.place_shared(self.shared, shape.mesh) if is_placed else self.shared
 
-    def _program(
-        self, mesh: Mesh, shared: Shared, chunk: Instance, *start: Callable
-    ) -> contextlib.AbstractContextManager[tuple[compiling.Program, Iterator]]:
-        settings, loads = (mesh, self.entries, shared.tol is not None), self.loads
+    def _program(self, shape: Layout, arguments: tuple, start: bool) -> tuple[Any, Any]:
+        """The program, and its first results or else the bytes that it needs."""
 
         def build(outdated: compiling.Program | None) -> compiling.Program:
-            jitted = _jitted(self.function, *settings)
-            if not loads:
+            jitted = _jitted(self.function, shape)
+            if not self.loads:
                 return compiling.Jitted(jitted)
-            tuning = compiling.tuning_for(self.function, self.entries, mesh.size)
-            return compiling.load(jitted, self.function, (shared, chunk), mesh, tuning, outdated)
+            tuning = compiling.tuning_for(self.function, self.entries, shape.mesh.size)
+            form = (shape.group, shape.groups)
+            return compiling.load(
+                jitted, self.function, arguments, shape.mesh, tuning, outdated, form
+            )
+
+        def use(program: compiling.Program) -> Any:
+            return program.start(*arguments) if start else program.bytes_needed(*arguments)
 
         # The shapes of shipped parameters follow from the plan.
-        varying = shared._replace(params=None) if models.is_shipped(self.shared.params) else shared
-        return programs.using(self.function, (settings, loads), (varying, chunk), build, *start)
+        is_shipped = models.is_shipped(self.shared.params)
+        varying = (arguments[0][1:], *arguments[1:]) if is_shipped else arguments
+        return programs.call(
+            self.function, (shape[:3], self.loads), varying, build, use, self.is_unpatched
+        )
+
+
+def _cut(first: np.ndarray, blocks: Iterator[np.ndarray], size: int) -> Iterator[np.ndarray]:
+    """The indices of all blocks, in chunks of this size."""
+    waiting: np.ndarray | None = first
+    while waiting is not None:
+        while len(waiting) < size and (more := next(blocks, None)) is not None:
+            waiting = np.concatenate([waiting, more])
+        yield waiting[:size]
+        waiting = waiting[size:] if len(waiting) > size else next(blocks, None)
+
+
+def _jitted(function: OfOne[Result], shape: Layout) -> Wrapped:
+    def block(shared: Shared, used: Array, batch: Instance) -> list[Array]:
+        one = functools.partial(function, shared)
+        return jax.tree.leaves(layout.map_groups(one, shape, used, batch))
+
+    if (mesh := shape.mesh).size == 1:
+        return jax.jit(block, keep_unused=True)
+    whole, split = PartitionSpec(), PartitionSpec(placing.AXIS)
+    sharded = jax.shard_map(
+        block, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False
+    )
+    # With several hosts, each needs all the results.
+    gathered = NamedSharding(mesh, whole if mesh.is_multi_process else split)
+    return jax.jit(sharded, out_shardings=gathered, keep_unused=True)

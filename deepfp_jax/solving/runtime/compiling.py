@@ -22,6 +22,8 @@ _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_opt
 _LEAN = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    # With fewer copies in a loop, too few operations are ready at once to wake another thread.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 # Handing half of a short loop to another thread costs more than the loop.
 _UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
@@ -60,7 +62,7 @@ class Loaded:
         self.executable, self.name = executable, name
 
     def start(self, *arguments: Any) -> Iterator[np.ndarray]:
-        running = self.executable.execute_sharded(jax.tree.leaves(arguments))
+        running = self.executable.execute_sharded(jax.tree_util.tree_leaves(arguments))
         return map(_joined, running.disassemble_into_single_device_arrays())
 
     def bytes_needed(self, *arguments: Any) -> int:
@@ -74,9 +76,13 @@ Program = Jitted | Loaded
 
 
 def loads_programs() -> bool:
-    debugging = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
-    on_own_cpus = jax.default_backend() == "cpu" and jax.process_count() == 1
-    return on_own_cpus and not any(getattr(jax.config, name) for name in debugging)
+    is_debugging = jax.config.jax_disable_jit or jax.debug_nans.value or jax.debug_infs.value  # type: ignore[attr-defined]
+    return not is_debugging and _is_on_own_cpus()
+
+
+@functools.cache
+def _is_on_own_cpus() -> bool:
+    return jax.default_backend() == "cpu" and jax.process_count() == 1
 
 
 def load(
@@ -86,15 +92,17 @@ def load(
     mesh: Mesh,
     tuning: dict[str, Any],
     outdated: object,
+    form: object = None,
 ) -> Loaded:
     """The program of `jitted`, which maps `function` and keeps its unused arguments.
 
     While the code is that of the package's files, those and the function's `repr` name the program,
     and nothing is traced. Otherwise the traced program names itself, and may be the `outdated` one.
+    `form` is whatever else shapes the program.
     """
     devices = list(mesh.devices.flat)
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = [str(structure), *((x.shape, x.dtype.name) for x in leaves)]
+    shapes = [form, str(structure), *((x.shape, x.dtype.name) for x in leaves)]
     key = functools.partial(program_store.key, shapes, [d.id for d in devices], _settings())
 
     def by_files() -> str | None:

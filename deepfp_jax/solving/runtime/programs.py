@@ -4,55 +4,57 @@ Each holds megabytes and hundreds of memory mappings, of which Linux allows a pr
 """
 
 import collections
-import contextlib
 import importlib
 import itertools
 import threading
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 
 from deepfp_jax.system import watching
 from deepfp_jax.system.snapshots import Snapshot
 
+Result = TypeVar("Result")
 KEPT = 32
+_ABSENT: Any = (None, None)
 _programs: collections.OrderedDict[Hashable, tuple[Any, Snapshot]] = collections.OrderedDict()
 _freed = itertools.count(1)
 _lock = threading.Lock()
 
 
-@contextlib.contextmanager
-def using(
+def call(
     function: Hashable,
     settings: Hashable,
     arguments: object,
     build: Callable[[Any], Any],
-    start: Callable[[Any], Any] = lambda program: None,
-) -> Iterator[tuple[Any, Any]]:
-    """The program of `function` as its code is now, for these settings and shapes of arguments.
+    use: Callable[[Any], Result],
+    is_unpatched: bool = False,
+) -> tuple[Any, Result]:
+    """The program of `function` as its code is now, for these settings and shapes, and its `use`.
 
-    `build` gets the program that was made of earlier code, or None. The program is yielded with
-    the result of `start`, which may set it to work: the devices then run while the code is checked.
+    `build` gets the program that was made of earlier code, or None. `is_unpatched` says that the
+    package's own code has just been checked.
     """
-    leaves, structure = jax.tree.flatten(arguments)
-    key = (function, settings, structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
-    program, code = _programs.get(key, (None, None))
-    started = code and start(program)
-    if code is None or not code.holds():
-        _drop_outdated()
-        program, code = build(program), None  # Outside the lock, so that other threads go on.
-        started = start(program)
-    yield program, started
+    leaves, structure = jax.tree_util.tree_flatten(arguments)
+    key = (function, settings, structure, *[(leaf.shape, leaf.dtype) for leaf in leaves])
+    with _lock:
+        if (entry := _programs.pop(key, _ABSENT)) is not _ABSENT:
+            _programs[key] = entry  # It is now the newest.
+    program, code = entry
+    if code is not None and ((is_unpatched and watching.is_of_package(code)) or code.holds()):
+        return program, use(program)
+    _drop_outdated()
+    result = use(program := build(program))  # Outside the lock, so that other threads go on.
     # A jitted program is traced, and its modules are imported, only when it is first called.
-    code = code or watching.snapshot(function, getattr(function, "modules", ()))
+    code = watching.snapshot(function, getattr(function, "modules", ()))
     with _lock:
         _programs[key] = program, code
-        _programs.move_to_end(key)
         while len(_programs) > KEPT:
             _programs.popitem(last=False)[1][0].clear_cache()
             if next(_freed) % KEPT == 0:
                 _forget_traces()
+    return program, result
 
 
 def _drop_outdated() -> None:

@@ -23,5 +23,4 @@ def run(function: Callable[..., list], double: bool, *arguments: Any) -> list[np
     with jax.enable_x64(double):
         arguments = jax.device_put(arguments, mesh.devices.flat[0])
         start = operator.methodcaller("start", *arguments)
-        with programs.using(function, (mesh, loads), arguments, build, start) as (_, results):
-            return list(results)
+        return list(programs.call(function, (mesh, loads), arguments, build, start)[1])

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from deepfp_jax.core.updates import Beams
+from deepfp_jax.default import settled
 from deepfp_jax.iteration import adaptive, methods
 from deepfp_jax.iteration.methods import Recipe
 from deepfp_jax.iteration.solver import Outcome, Solver, Task, by_value
@@ -23,14 +24,15 @@ FOR_GRADIENT = Tolerances(1e-4, 1e-4, must_converge=True)
 
 @by_value
 def while_gaining(
-    recipe: Recipe, tolerances: Tolerances, counts_swings: bool, least: int
+    recipe: Recipe, tolerances: Tolerances, counts_swings: bool, least: int, judges_start: bool
 ) -> Solver:
     """From `least` to the recipe's layers."""
     (stage,) = methods.loop(recipe).stages
 
     def solve(task: Task, beams: Beams) -> Outcome:
+        at_start = settled.remaining if judges_start else None
         found, remaining = adaptive.run(
-            stage, tolerances.stop, task, beams, least=least, counts_swings=counts_swings
+            stage, tolerances.stop, task, beams, None, least, counts_swings, at_start
         )
         return found._replace(hands_over=(remaining > tolerances.hand_over) | found.is_short)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple, cast
 
 from deepfp_jax.algorithms.base import Method
 from deepfp_jax.algorithms.registry import PLAIN_STARTS
-from deepfp_jax.default import effort, finishing, selecting, stopping
+from deepfp_jax.default import effort, finishing, selecting, settled, stopping
 from deepfp_jax.default.selecting import pruned
 from deepfp_jax.iteration import methods
 from deepfp_jax.iteration.combinators import on_dense_network, starting_from, then, to_convergence
@@ -41,8 +41,11 @@ def adaptive(
         # WMMSE goes on here, and settles the weights of a smooth objective sooner than layers do.
         layers = min(layers, effort.LEAST_ROUNDS * recipe.iterations)
     longest = recipe._replace(iterations=layers)
+    is_from_rzf = recipe.start == recipe.method.start and recipe.starts == 1
+    is_from_rzf &= not selecting.is_crowded(problem, streams)
+    judges_start = is_from_rzf and settled.can_be_judged(problem, objective)
     run, from_rest = (
-        stopping.while_gaining(longest, tolerances, not allowed.is_dear, least)
+        stopping.while_gaining(longest, tolerances, not allowed.is_dear, least, judges_start)
         for least in (0, recipe.iterations)  # From a settled start, the first layers gain least.
     )
     first = _searched(recipe, run, from_rest, problem, objective, streams)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from deepfp_jax.core import updates
-from deepfp_jax.core.updates import Beams, Network
+from deepfp_jax.core.updates import Beams, Network, Point
 from deepfp_jax.iteration import driver, stepping
 from deepfp_jax.iteration.driver import Stage
 from deepfp_jax.iteration.solver import Outcome, Task
@@ -47,8 +47,11 @@ def run(
     gap: Gap | None = None,
     least: int = 0,
     counts_swings: bool = True,
+    at_start: Callable[[Network, Point], Array] | None = None,
 ) -> tuple[Outcome, Array]:
     """The outcome, and the share that remains. A method's own `gap` replaces our estimate of it.
+
+    With `at_start`, which estimates that share too, a run may take no step at all.
 
     A run is well short if it used all its steps, and the later half of them still gained much. For
     an error that falls like 1 / steps, as much again remains.
@@ -62,7 +65,8 @@ def run(
         memory=stage.init(stepping.reweighted(network, state, goal), state.point)
     )
     value = _value(task, state)
-    progress = Progress(value, jnp.full_like(value, jnp.inf), value, value, 1 + 0 * value)
+    remaining = (at_start(network, state.point) if at_start else 1) + 0 * value
+    progress = Progress(value, jnp.full_like(value, jnp.inf), value, value, remaining)
 
     def is_running(state: State, progress: Progress) -> Array:
         return ((progress.remaining > tol) | (state.iterations < least)) & ~state.broken

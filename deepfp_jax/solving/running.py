@@ -22,7 +22,7 @@ from deepfp_jax.solving.scaling import Batch
 _STATUS = Report._fields.index("status")
 _TROUBLE = (Status.NEEDS_DOUBLE, Status.BREAKDOWN)
 # Problems run side by side until only these shares still gain. Those then begin again, together.
-_STRAGGLERS = tuple(np.array(share, np.float32) for share in (1 / 4, 1 / 16, 0))
+_STRAGGLERS = tuple(np.array(share, np.float32) for share in (1 / 2, 1 / 2, 1 / 16, 0))
 _WORTH_ANOTHER_PASS = 64  # problems
 
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import deepfp_jax as dfp
-from benchmarks import envelope, kinds
+from benchmarks import envelope, kinds, settled
 from benchmarks.problems import paper_problems
 from deepfp_jax.default import effort
-from tests.support import compilations, normal
+from tests.support import compilations, normal, slow_except
 
 OK, FAIR = dfp.Status.OK, {"objective": "proportional-fair"}
 ALONE, BOTH = "deepfp-plus", "deepfp-plus, duality"
@@ -179,3 +179,18 @@ def test_a_single_user_is_warned_of_the_two_streams():
         two = dfp.precode(H, 100.0, 1.0, layout="rx tx", method="zf-greedy")
     four = dfp.precode(H, 100.0, 1.0, layout="rx tx", method="zf-greedy", streams=4)
     assert two.rates.sum() < 0.75 * four.rates.sum()
+
+
+@pytest.mark.parametrize("shape", slow_except([(4, 8), (2, 4), (8, 16)], (4, 8)))
+def test_a_start_is_returned_only_where_layers_would_gain_nothing(shape):
+    for name, problem in settled.cells("test", 300, *shape):
+        lost = settled.losses(problem)
+        assert len(lost) > 5 and lost.max() < 0.3 and lost.mean() < 0.05, name
+
+
+def test_a_user_who_is_worth_dropping_is_dropped_although_the_powers_are_balanced():
+    """Four users at equal angles from each other, too near for all to be served."""
+    H = 10 * (np.eye(4, 8) / 20 + np.eye(8)[-1]).reshape(1, 4, 1, 1, 8)
+    found = solved(np.stack([H, 10 * np.eye(4, 8).reshape(H.shape)]))
+    assert found.iterations[0] > 0 and found.iterations[1] == 0 and found.converged[1]
+    assert found.wsr[0] > 2 * solved(H, "rzf").wsr

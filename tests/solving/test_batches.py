@@ -40,6 +40,13 @@ def test_a_warm_call_follows_its_values_and_its_types():
             dfp.precode(H[:3], 10.0, 1.0, method="rzf", starts=equal)
 
 
+def test_a_warm_call_sees_which_users_have_a_channel():
+    padded = H[:3, None, :, None, None] * np.array([1, 1, 1, 0])[:, None, None, None]
+    for channels, status in ((padded, dfp.Status.OK), (padded + 1e-4, dfp.Status.MIN_RATE_UNMET)):
+        problem = dfp.Problem(channels, 10.0, 1.0)
+        assert (dfp.solve(problem, "wmmse", iterations=1, min_rate=0.1).status == status).all()
+
+
 def test_a_warm_call_still_warns_and_its_results_are_its_own():
     first = dfp.precode(H[0], 10.0, 1.0, method="rzf")
     kept = [np.array(x) for x in first]
@@ -69,7 +76,7 @@ def test_problems_that_begin_again_get_the_answers_that_they_would_have_had(monk
     monkeypatch.setattr(running._Passes, "_run", counted)
     problem = dfp.Problem(H[:300, None, :, None, None], 10.0, 1.0)
     found = dfp.solve(problem)
-    assert len(passes) > 1 and 0 < passes[1] <= (found.iterations > 2).sum() < 75
+    assert len(passes) > 1 and 0 < passes[1] <= (found.iterations > 0).sum() < 150
     monkeypatch.setattr(running, "_WORTH_ANOTHER_PASS", 10**9)
     jax.tree.map(np.testing.assert_array_equal, found, dfp.solve(problem))
     assert passes[-1] == 300

@@ -1,5 +1,6 @@
 """`precode` on one cell of one-antenna users, against the NumPy that an expert would write."""
 
+import bisect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,8 +13,8 @@ from deepfp_jax.evaluation.timing import race
 SHAPES = ((4, 8), (8, 16), (16, 64))  # users, antennas
 POWER = 10.0  # The noise is 1.
 BATCH, _CALLS = 4096, 32
-_SHARE_OF_OURS = 0.999
-_CONVERGED = 1000  # iterations
+_NEAR = 0.999
+_CONVERGED = 200  # iterations
 
 
 def rayleigh(count: int, users: int, tx: int) -> np.ndarray:
@@ -53,29 +54,28 @@ def sum_rates(H: np.ndarray, V: np.ndarray) -> np.ndarray:
 
 
 def against_numpy(rounds: int) -> dict[str, Any]:
-    """The rival takes the fewest iterations that reach 99.9% of our mean rate."""
     return {
         f"{users} x {tx}": _compared(rayleigh(BATCH, users, tx), rounds) for users, tx in SHAPES
     }
 
 
 def _compared(H: np.ndarray, rounds: int) -> dict[str, Any]:
+    """WMMSE stops at 99.9% of our mean rate, or of its own final one, which may be lower."""
     ours = sum_rates(H, np.asarray(dfp.precode(H, POWER, 1.0).precoder))
-    reached = (sum_rates(H, reduced_wmmse(H, POWER, n)).mean() for n in range(_CONVERGED))
-    needed = next(n for n, rate in enumerate(reached) if rate >= _SHARE_OF_OURS * ours.mean())
-    some = H[: BATCH // 4]
-    best = sum_rates(some, reduced_wmmse(some.astype(complex), POWER, _CONVERGED))
-    percent = 100 * ours[: len(some)] / best
+    converged = sum_rates(H, reduced_wmmse(H, POWER, _CONVERGED))
+    iterations = {"ours": _needed(H, ours.mean()), "its own": _needed(H, converged.mean())}
     solvers: dict[str, Callable] = {
         "default": partial(dfp.precode, power=POWER, noise=1.0),
-        "numpy wmmse": partial(reduced_wmmse, power=POWER, iterations=needed),
         "rzf": partial(dfp.precode, power=POWER, noise=1.0, method="rzf"),
         "numpy rzf": partial(rzf, power=POWER),
     }
+    for goal, count in iterations.items():
+        solvers[f"numpy wmmse to {goal}"] = partial(reduced_wmmse, power=POWER, iterations=count)
     batch = race({name: partial(solve, H) for name, solve in solvers.items()}, rounds)
     singly = race({name: partial(_each, solve, H) for name, solve in solvers.items()}, rounds)
+    percent = 100 * ours / converged
     return {
-        "rival_iterations": needed,
+        "rival_iterations": iterations,
         "percent_of_converged": {
             "mean": percent.mean(),
             "standard_error": percent.std() / len(percent) ** 0.5,
@@ -84,6 +84,16 @@ def _compared(H: np.ndarray, rounds: int) -> dict[str, Any]:
         "microseconds_in_a_batch": {name: 1e6 * x / len(H) for name, x in batch.items()},
         "microseconds_a_call": {name: 1e6 * x / _CALLS for name, x in singly.items()},
     }
+
+
+def _needed(H: np.ndarray, rate: float) -> int:
+    """The fewest iterations that come near this mean rate, or `_CONVERGED` if none do."""
+
+    def after(iterations: int) -> float:
+        return sum_rates(H, reduced_wmmse(H, POWER, iterations)).mean()
+
+    enough = next((2**n for n in range(8) if after(2**n) >= _NEAR * rate), _CONVERGED)
+    return bisect.bisect_left(range(enough), _NEAR * rate, lo=enough // 2, key=after)
 
 
 def _each(solve: Callable, H: np.ndarray) -> None:

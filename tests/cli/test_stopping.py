@@ -94,7 +94,7 @@ def test_a_problem_too_large_for_memory_is_refused_with_the_cure(tmp_path):
     np.save(tmp_path / "h.npy", np.ones((1, 4000, 1, 4, 64), np.complex64))
     flags = ("--power", 1, "--noise", 1, "--streams", 4)
     with deepfp(
-        "solve", tmp_path / "h.npy", "--layout", "native", *flags, limits="-v 8000000"
+        "solve", tmp_path / "h.npy", "--layout", "native", *flags, limits="-v 6000000"
     ) as process:
         status, _, (line,) = ending(process)
     assert status == 1

@@ -10,7 +10,7 @@ import deepfp_jax as dfp
 from benchmarks import numpy_methods, numpy_plus
 from deepfp_jax.algorithms import models
 from deepfp_jax.algorithms.deepfp_layer import Layer
-from deepfp_jax.algorithms.deepfp_plus import layer as plus_layer
+from deepfp_jax.algorithms.deepfp_plus import mixing
 from deepfp_jax.evaluation import compare
 from deepfp_jax.scenarios.hexagonal import PRESETS
 from deepfp_jax.sources.simulated import ScenarioSource
@@ -91,7 +91,7 @@ def test_plus_gives_the_rates_of_its_numpy_yardstick():
 
 @pytest.mark.slow
 def test_untrained_plus_is_wmmse_sc_but_for_its_drop(monkeypatch):
-    monkeypatch.setattr(plus_layer, "_FIRST_DROP", 0)
+    monkeypatch.setattr(mixing, "_FIRST_DROP", 0)
     # A width of its own, so that no other test shares the compiled program.
     shape = dataclasses.replace(models.shipped_model("deepfp-plus", 1).architecture, hidden=3)
     untrained = models.Model(shape, jax.device_get(models.initial_params(shape, 0)))

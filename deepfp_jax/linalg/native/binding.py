@@ -56,8 +56,8 @@ def kernel(
     primitive.multiple_results = True
 
     @full_precision
-    def precise_fallback(*arrays: Array, **static: Any) -> list[Array]:
-        return list(fallback(*arrays, **static))
+    def precise_fallback(*arrays: Any, **static: Any) -> list[Array]:
+        return list(fallback(*map(jnp.asarray, arrays), **static))  # Constants come from NumPy.
 
     def abstract(*arrays: Any, **static: Any) -> list[Any]:
         if _are_spread(arrays):
@@ -69,7 +69,7 @@ def kernel(
     def compiled(static: tuple) -> Callable[..., Sequence[Array]]:
         return jax.jit(functools.partial(primitive.bind, **dict(static)))
 
-    def eagerly(*arrays: Array, **static: Any) -> Sequence[Array]:
+    def eagerly(*arrays: Any, **static: Any) -> Sequence[Array]:
         if not is_current():
             return precise_fallback(*arrays, **static)
         with jax.disable_jit(False):
@@ -94,7 +94,7 @@ def kernel(
     def fallback_of(chosen: list[int], arrays: tuple, static: dict[str, Any]) -> Callable:
         """With all but the chosen arrays held fixed, so that they cost no derivative."""
 
-        def partly(*values: Array) -> list[Array]:
+        def partly(*values: Any) -> list[Array]:
             given = dict(zip(chosen, values, strict=True))
             return precise_fallback(*(given.get(n, x) for n, x in enumerate(arrays)), **static)
 

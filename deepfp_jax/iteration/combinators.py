@@ -17,6 +17,9 @@ from deepfp_jax.iteration.solver import Outcome, Solver, Task, by_value
 from deepfp_jax.iteration.starting import Chooser, Starts
 from deepfp_jax.iteration.stepping import Kept
 from deepfp_jax.linalg.vmap_cond import anywhere
+from deepfp_jax.objectives.base import score
+
+_SAME_VALUE = 0.003
 
 
 @by_value
@@ -59,7 +62,12 @@ def _in_turn(solver: Solver, task: Task, like: Beams, kinds: list[Starts]) -> Ou
 def _better(task: Task, old: Outcome, new: Outcome, is_extra: Array | bool) -> Outcome:
     """Unless a run is extra, the trace is the higher of the two after each iteration."""
     found = stepping.either(stepping.as_good(task.goal, old.kept, new.kept) | new.broken, old, new)
-    found = found._replace(postponed=old.postponed | new.postponed)
+    # A run that got there late is not short, if the other has converged to the same value.
+    first, second = (score(task.goal, x.kept.rates).utility for x in (old, new))
+    is_confirmed = (old.converged | new.converged) & (abs(first - second) <= _SAME_VALUE * first)
+    found = found._replace(
+        is_short=found.is_short & ~is_confirmed, postponed=old.postponed | new.postponed
+    )
     both = found._replace(trace=jax.tree.map(jnp.maximum, old.trace, new.trace))
     return stepping.either(is_extra | new.broken, found, both) if task.goal.is_plain else found
 

@@ -55,6 +55,18 @@ def test_best_of_drops_a_later_run_that_breaks_down(task):
     assert (power_of(found), bool(found.broken)) == (0.2, False)
 
 
+@pytest.mark.parametrize(("power", "is_short"), [(0.899, False), (0.5, True)])
+def test_a_late_run_is_not_short_if_another_converged_to_its_value(task, power, is_short):
+    def late(task, beams):
+        return STILL(task, beams)._replace(is_short=jnp.bool_(True), converged=jnp.bool_(False))
+
+    def converged(task, beams):
+        return STILL(task, beams)._replace(converged=jnp.bool_(True))
+
+    found = best_of((converged, at_powers(power)), (late, at_powers(0.9)))(task, FULL)
+    assert (power_of(found), bool(found.is_short)) == (0.9, is_short)
+
+
 def test_then_goes_on_only_where_it_is_needed_and_gains(task):
     def ending(factor, power):
         solver = then(STILL, scaling(factor), lambda task, found: found.kept.wsr < 0.5)

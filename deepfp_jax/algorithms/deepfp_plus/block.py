@@ -39,6 +39,9 @@ class Dense(nn.Module):
 
     @nn.compact
     def __call__(self, inputs: int, width: int) -> Affine:
+        stored = Affine._make(self.get_variable("params", name) for name in Affine._fields)
+        if (np.shape(stored.bias), np.shape(stored.kernel)) == ((width,), (inputs, width)):
+            return stored  # `param` would trace its initialiser, only to check that shape.
         kernel = self.param("kernel", self.kernel_init, (inputs, width), jnp.float32)
         return Affine(self.param("bias", nn.initializers.zeros, (width,), jnp.float32), kernel)
 

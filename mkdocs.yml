@@ -37,6 +37,7 @@ plugins:
 nav:
   - Overview: README.md
   - Use:
+      - docs/first-figure.md
       - docs/library.md
       - docs/matlab.md
       - docs/files.md

@@ -131,9 +131,8 @@ def test_a_patch_of_a_fused_function_counts(monkeypatch):
     assert "@deepfp_observe_" in jax.jit(layers_of).lower(H).as_text()
     monkeypatch.setattr(features, "TINY", np.nan)
     with pytest.warns(RuntimeWarning, match="1 of 1 problems"):
-        assert (
-            dfp.solve(dfp.Problem(H, 9.0, 1.0), precision="single").status == dfp.Status.BREAKDOWN
-        )
+        found = dfp.solve(dfp.Problem(H, 9.0, 1.0), iterations=1, precision="single")
+    assert found.status == dfp.Status.BREAKDOWN
 
 
 @pytest.mark.slow

@@ -11,6 +11,7 @@ from jax import Array
 
 from deepfp_jax import linalg
 from deepfp_jax.core.updates import Network, Point
+from deepfp_jax.inputs.fields import REQUIRED
 from deepfp_jax.linalg import energy, log1p, reciprocal
 from deepfp_jax.objectives.base import Objective
 from deepfp_jax.problem import Problem
@@ -23,7 +24,7 @@ _CAUTION = 4
 
 def can_be_judged(problem: Problem, objective: Objective) -> bool:
     cells, _, rx, _ = problem.sizes
-    is_plain = problem.fields.keys() == {"power", "noise", "weights"} and problem.subcarriers == 1
+    is_plain = problem.fields.keys() == set(REQUIRED) and problem.subcarriers == 1
     return is_plain and cells == rx == 1 and objective.has_fixed_weights
 
 

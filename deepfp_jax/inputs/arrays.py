@@ -12,7 +12,7 @@ from deepfp_jax.inputs.fields import FIELDS, REQUIRED
 from deepfp_jax.solution import Values
 
 _PLAIN = {np.ndarray, float, int, type(None)}
-_SHORT = 2**13  # entries. With more, BLAS would wake its threads.
+LONGEST_SUM = 2**13  # entries. With more, BLAS would wake its threads.
 
 
 def is_traced(*values: object) -> bool:
@@ -81,7 +81,7 @@ def require_finite(name: str, values: Values) -> None:
     if is_traced(values):
         return
     values = np.asarray(values)
-    if values.size <= _SHORT and cmath.isfinite(np.vdot(values, values)):
+    if values.size <= LONGEST_SUM and cmath.isfinite(np.vdot(values, values)):
         return
     # A sum finds NaN and Inf without a temporary as large as the input.
     with np.errstate(all="ignore"):

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from deepfp_jax.algorithms.base import Method
+from deepfp_jax.inputs.arrays import LONGEST_SUM
 from deepfp_jax.iteration.precision import SINGLE_MIN_GAIN, judged_gain, needs_double
 from deepfp_jax.solving.scaling import Batch, on_links
 
 _ENTRIES_AT_ONCE = 2**16
-_LONGEST_SUM = 2**13  # A longer one would wake the threads of BLAS.
 
 
 def singles(
@@ -21,10 +21,11 @@ def singles(
     They are sorted as they are wanted, while the devices work on earlier ones.
     """
     most = method.single_max_gain
-    for indices in _blocks(batch):
-        channels = np.asarray(batch.channels_of(indices)[0])
+    for indices, channels in _blocks(batch):
         if links or not _are_surely_within(most, channels, batch.snr_range):
-            others[indices] = needed = needs_double(most, _peak_gain(batch, indices, True, links))
+            others[indices] = needed = needs_double(
+                most, _peak_gain(batch, indices, channels, True, links)
+            )
             indices = indices[~needed]
         yield indices
 
@@ -45,19 +46,22 @@ def peak_gains(batch: Batch, in_noise: bool = False, links: int | None = None) -
     With `in_noise`, the noise includes what a program adds to it: the link's own `csi_error`, and
     the weakest links beyond `links`.
     """
-    return np.concatenate([_peak_gain(batch, x, in_noise, links) for x in _blocks(batch)])
+    return np.concatenate([_peak_gain(batch, *block, in_noise, links) for block in _blocks(batch)])
 
 
-def _blocks(batch: Batch) -> Iterator[np.ndarray]:
+def _blocks(batch: Batch) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """A few indices at a time, with their channels."""
     step = max(_ENTRIES_AT_ONCE // batch.entries, 1)
-    return (batch.everything[at : at + step] for at in range(0, batch.count, step))
+    for at in range(0, batch.count, step):
+        indices = batch.everything[at : at + step]
+        yield indices, np.asarray(batch.channels_of(indices)[0])
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def _are_surely_within(most: float, channels: np.ndarray, snr: tuple[float, float]) -> bool:
     """By bounds of the peak gains, which take less time to find."""
     length = channels.size // len(channels)
-    length = length if length <= _LONGEST_SUM else math.prod(channels.shape[-3:])
+    length = length if length <= LONGEST_SUM else math.prod(channels.shape[-3:])
     rows = channels.reshape(len(channels), -1, length)
     totals = np.vecdot(rows, rows).real
     totals = totals.max(1) if rows.shape[1] > 1 else totals
@@ -67,8 +71,9 @@ def _are_surely_within(most: float, channels: np.ndarray, snr: tuple[float, floa
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _peak_gain(batch: Batch, indices: np.ndarray, in_noise: bool, links: int | None) -> np.ndarray:
-    channels = np.asarray(batch.channels_of(indices)[0])
+def _peak_gain(
+    batch: Batch, indices: np.ndarray, channels: np.ndarray, in_noise: bool, links: int | None
+) -> np.ndarray:
     channels = channels.reshape(len(indices), -1, *channels.shape[-5:])
     fields = {name: np.asarray(x) for name, x in batch.fields_of(indices).items()}
     snr = on_links(fields["power"], fields.get("link_stations"), np) / fields["noise"][..., None]

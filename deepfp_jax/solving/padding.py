@@ -12,6 +12,7 @@ import jax
 from deepfp_jax.algorithms.base import Method
 from deepfp_jax.default.selecting import is_crowded
 from deepfp_jax.errors import InputError
+from deepfp_jax.inputs.fields import REQUIRED
 from deepfp_jax.problem import Problem
 from deepfp_jax.solving.runtime import memory
 from deepfp_jax.system import watching
@@ -26,7 +27,7 @@ IN_SPAN = (
     *("deepfp-plus", "duality", "wmmse", "wmmse-sc", "rwmmse"),
     *("mrt", "zf", "rzf", "rzf-local", "rzf-multicell", "zf-greedy"),
 )
-_IN_ANY_BASIS = {"power", "noise", "weights", "csi_error", "min_rate", "max_rate", "power_cost"}
+_IN_ANY_BASIS = {*REQUIRED, "csi_error", "min_rate", "max_rate", "power_cost"}
 _MOST_ROWS = 64  # With more, finding the span takes the host longer than a closed form takes.
 _MOST_ENTRIES = 2**18  # of the channels, so that the host's copies need no check of memory
 _ANTENNAS_PER_ROW = 2  # With no more, the span only slows a long batch or a loop of calls.

@@ -6,7 +6,6 @@ transformation they are traced as one program.
 
 import functools
 import itertools
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -132,5 +131,6 @@ def in_jax(
 def _traced(function: OfOne, scale_back: ScaleBack, precision: str | None, *arguments: Any) -> Any:
     """Under a bare `vmap` or `grad`, JAX would compile and keep each small operation by itself."""
     whole = functools.partial(in_jax, function, scale_back, precision)
-    build, use = lambda _: jax.jit(whole), operator.methodcaller("__call__", *arguments)
-    return programs.call(function, precision, arguments, build, use)[1]
+    return programs.call(
+        function, precision, arguments, lambda _: jax.jit(whole), lambda x: x(*arguments)
+    )[1]

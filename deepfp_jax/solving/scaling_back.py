@@ -19,7 +19,7 @@ def solution(batch: Batch, found: Answer) -> Solution:
     if trace is not None:
         trace *= batch.xp.reshape(top_weight, (-1, 1))
     flat = (arrangement.given_beams(beamformers), arrangement.by_user(rates), wsr, *rest, trace)
-    return Solution._make([x if x is None else x.reshape(batch.shape + x.shape[1:]) for x in flat])
+    return Solution._make([x if x is None else _unflattened(batch, x) for x in flat])
 
 
 def beamformers_and_more(batch: Batch, found: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:

@@ -81,7 +81,8 @@ class Layer(nn.Module):
         if prices is not None and limits is not None:
             prices = _moved(prices, beams, limits, *(pool(seen.activity, x) for x in after[7:9]))
             beams = scaled(budgets.fill(beams, limits), amplitude[:, None, None, None])
-        return beams, Memory(state, change.old, jnp.maximum(handicap, 1), prices, offsets, gains)
+        handicap = jnp.maximum(handicap, 1)  # All ones, in one operation fewer than `ones_like`.
+        return beams, Memory(state, change.old, handicap, prices, offsets, gains)
 
 
 def _moved(prices: Array, beams: Beams, limits: Array, reach: PerCell, decay: PerCell) -> Array:

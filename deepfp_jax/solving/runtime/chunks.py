@@ -85,7 +85,7 @@ class Work:
         loaded = self.load(chunk if len(chunk) == size else np.resize(chunk, size))
         if groups < shape.groups:
             loaded = jax.tree.map(shape.spread, loaded)
-        if self._jit_places(shape):
+        if self._jit_places():
             return None, loaded
         used = placing.constant(np.int32(groups), shape.mesh) if shape.groups > 1 else None
         return used, placing.place_instances(loaded, shape.mesh)
@@ -117,7 +117,7 @@ class Work:
 
     def _bytes(self, shape: Layout, shapes: Instance) -> int:
         """It compiles for shapes alone, so that no array outlives a refusal."""
-        where = None if self._jit_places(shape) else placing.sharding_on(shape.mesh, sharded=True)
+        where = None if self._jit_places() else placing.sharding_on(shape.mesh, sharded=True)
         chunk = jax.tree.map(
             lambda x: x.update(shape=(shape.chunk, *x.shape[1:]), sharding=where), shapes
         )
@@ -126,12 +126,12 @@ class Work:
         _, needed = self._program(shape, arguments, start=False)
         return memory.on_all_devices(shape.mesh, needed)
 
-    def _jit_places(self, shape: Layout) -> bool:
+    def _jit_places(self) -> bool:
         """One problem then goes to the user's default device."""
         return not self.loads and self.count == 1
 
     def _shared_on(self, shape: Layout) -> Shared:
-        is_placed = not self._jit_places(shape)
+        is_placed = not self._jit_places()
         return placing.place_shared(self.shared, shape.mesh) if is_placed else self.shared
 
     def _program(self, shape: Layout, arguments: tuple, start: bool) -> tuple[Any, Any]:

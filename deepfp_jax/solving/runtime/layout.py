@@ -72,7 +72,9 @@ def on_cpus(mesh: Mesh, entries: int, may_stop: bool, is_long: bool) -> Layout:
 def on_gpus(mesh: Mesh, count: int, least_bytes: int) -> Layout:
     """All go side by side. The size is a power of 8, so a few programs serve all lengths."""
     most = min(max(_BYTES_ON_A_GPU // least_bytes, 1), _MOST_ON_A_GPU)
-    group = 8 ** -(-(-(-count // mesh.size) - 1).bit_length() // 3)
+    group = 1
+    while group * mesh.size < count:
+        group *= 8
     return Layout(mesh, min(group, most), 1, _CALLS_IN_FLIGHT)
 
 

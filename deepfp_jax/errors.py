@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 import sys
 import warnings
 from collections.abc import Collection
@@ -9,10 +10,20 @@ from typing import Any
 
 MAX_CHANNEL_ENTRIES = 2**28
 MAX_RECEIVE_ANTENNAS = 2**14
+# Controls, marks that turn the direction of text, and bytes that were no character.
+_UNSAFE = re.compile(r"[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 class InputError(ValueError):
     """Bad input. The message names the cause and the cure."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
+
+def printable(text: str) -> str:
+    """One line that cannot steer a terminal, whatever a file's names and heads hold."""
+    return _UNSAFE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def warn(message: str) -> None:
@@ -22,7 +33,7 @@ def warn(message: str) -> None:
         ("deepfp_jax.", "contextlib", "sionna.", "torch.")
     ):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, RuntimeWarning, stacklevel=level)
+    warnings.warn(printable(message), RuntimeWarning, stacklevel=level)
 
 
 def require_choice(name: str, value: Any, choices: Collection[str]) -> str:

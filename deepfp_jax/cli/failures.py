@@ -1,6 +1,6 @@
 """The one line that a failure gets."""
 
-from deepfp_jax.errors import InputError
+from deepfp_jax.errors import InputError, printable
 from deepfp_jax.system import shortages
 
 
@@ -16,4 +16,4 @@ def explain(error: Exception) -> str | None:
         line = f"{error}; check the path and its permissions"
     else:
         return None
-    return " ".join(line.split("\n"))
+    return printable(" ".join(line.split("\n")))

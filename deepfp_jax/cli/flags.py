@@ -16,13 +16,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, NoReturn, TypeVar
 
-from deepfp_jax.errors import InputError, require_choice
+from deepfp_jax.errors import InputError, printable, require_choice
 from deepfp_jax.inputs import units
 
 _Value = TypeVar("_Value")
 Positional = Annotated[_Value, "positional"]
 _HELP = ("-h", "--help")
-_NEGATIVE = re.compile(r"-(\.?\d|inf)", re.I)
 
 
 class _Help(argparse.HelpFormatter):
@@ -35,7 +34,8 @@ class _Help(argparse.HelpFormatter):
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"error: {message.removeprefix('argument ')}; see {self.prog} --help\n")
+        cause = printable(message.removeprefix("argument "))
+        self.exit(2, f"error: {cause}; see {self.prog} --help\n")
 
 
 def parse(command: type, words: Sequence[str], program: str, summary: str) -> Any:
@@ -124,17 +124,17 @@ def _normalised(words: Sequence[str], actions: dict[str, argparse.Action]) -> It
             said = rest.pop(0).lower() if rest and rest[0].lower() in ("true", "false") else "true"
             opposite = [other for other in action.option_strings if other != flag]
             yield from [flag] if said == "true" else opposite
-        elif (
-            action.nargs is None
-            and rest
-            and (equals or rest[0][:1] != "-" or _NEGATIVE.match(rest[0]))
-        ):
+        elif action.nargs is None and rest and (equals or not _is_flag(rest[0])):
             value = rest.pop(0)
             if rest and rest[0].lower() in units.UNITS and units.parse(value):
                 value += rest.pop(0)
             yield f"{flag}={value}"
         else:
             yield flag
+
+
+def _is_flag(word: str) -> bool:
+    return word.startswith("--") or word in _HELP
 
 
 def _built(options: type, values: dict[str, Any]) -> Any:

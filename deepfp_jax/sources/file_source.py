@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from deepfp_jax.conditions import POWER
-from deepfp_jax.errors import InputError
+from deepfp_jax.errors import InputError, printable
 from deepfp_jax.files.channel_file import ChannelFile
 from deepfp_jax.files.stored_channels import Files
 from deepfp_jax.problem import Problem
@@ -48,21 +48,22 @@ def describe(file: ChannelFile) -> str:
     """How the file was understood, for the user to check."""
     layout = file.layout
     picked = f" ({layout.users} of {layout.picked[1]:,} users)" if layout.picked else ""
-    notes = "".join(f"{note}\n" for note in file.notes)
     taken = "the conjugate of what is stored" if layout.conjugate else "as stored"
     serving = f"Serving cells: {file.serving_rule}; up to {file.placement.slots} users in a cell"
     if file.served_by is not None:
         sizes = _span(file.served_by.sum(-1))
         serving = f"Joint transmission: {file.serving_rule}; {sizes} stations per user"
     snr = f"Median SNR: {file.median_snr_db:.1f} dB per antenna pair"
-    return (
-        f"Read {file.name} from {file.where}\n"
-        f"Layout: {layout}{picked}\n{notes}"
-        f"Model: y = H x, with H {taken}\n"
-        f"{serving}\n"
+    lines = (
+        f"Read {file.name} from {file.where}",
+        f"Layout: {layout}{picked}",
+        *file.notes,
+        f"Model: y = H x, with H {taken}",
+        serving,
         f"{snr if file.median_snr_db < np.inf else 'No budget'} "
-        f"(power {_span(file.power)}, noise {_span(file.noise)})"
+        f"(power {_span(file.power)}, noise {_span(file.noise)})",
     )
+    return "\n".join(map(printable, lines))
 
 
 def _span(levels: Any) -> str:

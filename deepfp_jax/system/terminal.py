@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
+from deepfp_jax.errors import printable
 from deepfp_jax.system import stopping
 from deepfp_jax.system.processes import is_main_process
 
@@ -14,12 +15,16 @@ _SECONDS_BETWEEN_LOG_LINES = 30
 
 def say(message: str) -> None:
     if is_main_process():
-        print(message, file=sys.stderr, flush=True)
+        print(_as_text(message), file=sys.stderr, flush=True)
 
 
 def show(result: str) -> None:
     if is_main_process():
-        print(result, flush=True)
+        print(_as_text(result), flush=True)
+
+
+def _as_text(lines: str) -> str:
+    return "\n".join(map(printable, lines.split("\n")))
 
 
 @contextlib.contextmanager
@@ -32,17 +37,19 @@ def progress(label: str) -> Iterator[Advance]:
         yield _log_lines(label)
         return
     from rich.console import Console
+    from rich.markup import escape
     from rich.progress import MofNCompleteColumn, Progress
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     bar = Progress(*columns, console=Console(stderr=True), transient=True)
     with stopping.tidying(lambda _: bar.stop()), bar:  # The bar hides the cursor.
-        task = bar.add_task(label, total=None)
+        task = bar.add_task(escape(printable(label)), total=None)
 
         def advance(done: int, total: int, note: str = "", compiled: bool = False) -> None:
             if compiled:
                 bar.reset(task, completed=done)
-            bar.update(task, completed=done, total=total, description=f"{label} {note}")
+            description = escape(printable(f"{label} {note}"))
+            bar.update(task, completed=done, total=total, description=description)
 
         yield advance
 

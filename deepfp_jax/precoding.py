@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from deepfp_jax.errors import InputError
+from deepfp_jax.errors import InputError, warn
 from deepfp_jax.inputs import arrays, fitting
 from deepfp_jax.inputs.fields import FIELDS, REQUIRED
 from deepfp_jax.inputs.layouts import Layout
@@ -198,12 +198,13 @@ def _layout_of(shape: tuple[int, ...], asked: str, is_complex: bool) -> Layout:
 
 def _with_cell_axes(library: Library, layout: Layout, given: dict[str, Any]) -> dict[str, Any]:
     """The arguments as `Problem` and `solve` take them."""
-    batch, moved = layout.batch_shape, {}
+    batch, moved, fields = layout.batch_shape, {}, {}
     for name, values in given.items():
         if name in FIELDS and values is not None and type(values) not in (int, float):
             values = library.checked(name, values, arrays.as_field)
             if values.ndim:
-                batch = _joint_batch(name, tuple(values.shape), batch, layout)
+                fields[name] = library.as_numpy(name, values)
+                batch = _joint_batch(name, fields[name], batch, layout)
                 own = [
                     slice(None) if a == own_axis(name) else None for a in FIELDS[name].axes.split()
                 ]
@@ -211,13 +212,30 @@ def _with_cell_axes(library: Library, layout: Layout, given: dict[str, Any]) -> 
         elif name == "init" and not isinstance(values, str | None):
             values = _as_beamformers(library, values, layout)
         moved[name] = values
+    if batch != layout.batch_shape:
+        _warn_of_added_axes(fields, batch, layout)
     return moved
 
 
-def _joint_batch(
-    name: str, shape: tuple[int, ...], batch: tuple[int, ...], layout: Layout
-) -> tuple[int, ...]:
-    axis = own_axis(name)
+def _warn_of_added_axes(fields: dict[str, Any], batch: tuple[int, ...], layout: Layout) -> None:
+    """A matrix, or a column of the users' values, also fits as a batch. `x[:, None]` is a sweep."""
+    for name, values in fields.items():
+        others = layout.batch_shape
+        for other in fields.keys() - {name}:
+            others = _joint_batch(other, fields[other], others, layout)
+        cure, axis = arrays.covariance_cure(name, values), own_axis(name)
+        is_sweep = values.size != layout.size(axis or "user") and (
+            not axis or values.shape[-1] == 1
+        )
+        if others != batch and (cure or not (name in REQUIRED or is_sweep)):
+            warn(
+                f"{name} has shape {values.shape}, and alone makes a batch {batch} of H "
+                f"({layout}). If that is meant, give H those axes too{cure}"
+            )
+
+
+def _joint_batch(name: str, values: Any, batch: tuple[int, ...], layout: Layout) -> tuple[int, ...]:
+    axis, shape = own_axis(name), values.shape
     own = (layout.size(axis),) if axis else ()
     try:
         joint = np.broadcast_shapes(shape, batch + own)
@@ -229,6 +247,7 @@ def _joint_batch(
         raise InputError(
             f"{name} has shape {shape}, which does not fit H ({layout}); give {shapes}"
             + f", or {sweep} to solve for each of its values" * (len(shape) == 1 and shape[0] > 0)
+            + arrays.covariance_cure(name, values)
         )
     return joint[: len(joint) - len(own)]
 

@@ -1,5 +1,7 @@
 """`precode`, checked against the signal model that it states."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -178,3 +180,32 @@ def test_too_few_axes_for_a_problem_show_a_call_that_works(array, call):
     names = {"h": array, "H": array, "power": 1, "noise": 1, "bs": 2, "rx": 1, "tx": 4}
     names |= {"Problem": dfp.Problem, "precode": lambda *x, **y: dfp.precode(*x, **y, **QUICK)}
     eval(call, names)
+
+
+TOEPLITZ = 0.1 * 0.5 ** abs(np.subtract.outer(*[np.arange(4)] * 2))
+COMPLEX = TOEPLITZ * np.exp(1j * np.subtract.outer(*[np.arange(4)] * 2))
+
+
+@pytest.mark.parametrize("covariance", [COMPLEX, np.diag([1.0, 2, 3]), TOEPLITZ[:3, :3]])
+def test_a_covariance_is_refused_with_what_to_do(covariance):
+    for function, h in ((dfp.precode, np.eye(4)), (dfp.Problem, np.ones((1, 4, 1, 1, 4)))):
+        with pytest.raises(dfp.InputError, match="whiten the channels"):
+            function(h, 1.0, covariance)
+        with pytest.raises(dfp.InputError, match="the mean of its diagonal"):
+            function(h, 1.0, 1.0, csi_error=covariance)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_condition_that_alone_adds_a_batch_axis_warns_unless_it_is_a_sweep():
+    precode = functools.partial(dfp.precode, power=1.0, noise=1.0, method="mrt")
+    for given, words in (
+        ({"csi_error": TOEPLITZ}, "the mean of its diagonal"),
+        ({"noise": TOEPLITZ}, "whiten"),
+        ({"csi_error": np.ones((4, 1))}, "csi_error has shape"),
+        ({"antenna_power": np.ones((2, 4))}, r"alone makes a batch \(2,\)"),
+    ):
+        with pytest.warns(RuntimeWarning, match=words):
+            precode(np.eye(4), **given)
+    precode(np.eye(4), csi_error=np.ones((3, 1)))
+    precode(np.eye(4), power=np.ones(4), csi_error=TOEPLITZ)
+    precode(np.ones((4, 1, 1)) * np.eye(4), csi_error=TOEPLITZ)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from deepfp_jax.errors import InputError, warn
+from deepfp_jax.inputs.arrays import covariance_cure
 from deepfp_jax.inputs.layouts import Layout
 
 _ALL_USERS = "all users"  # `cell` and `user` as one axis, cell by cell
@@ -74,6 +75,7 @@ def _spread(
             f". To sweep the {name}, solve once for each value, as in `for x in 0 10 20; do deepfp "
             f"solve ... --{name}-dbm $x; done`. For one cell, precode sweeps it in one call"
         )
+    cure += covariance_cure(name, values)
     raise InputError(f"{name} has shape {values.shape}; give one number{cure}")
 
 

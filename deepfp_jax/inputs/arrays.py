@@ -1,6 +1,7 @@
 """Checks of the arrays that a user passes, each by itself."""
 
 import cmath
+import contextlib
 from typing import Any
 
 import jax
@@ -8,11 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deepfp_jax.errors import InputError
-from deepfp_jax.inputs.fields import FIELDS, REQUIRED
+from deepfp_jax.inputs.fields import FIELDS, REQUIRED, Field
 from deepfp_jax.solution import Values
 
 _PLAIN = {np.ndarray, float, int, type(None)}
 LONGEST_SUM = 2**13  # entries. With more, BLAS would wake its threads.
+_INSTEAD_OF_COVARIANCE = {
+    "noise": "whiten the channels: with C = L L^H (Cholesky), give L^-1 H and a noise of 1",
+    "csi_error": "give the mean of its diagonal",
+}
 
 
 def is_traced(*values: object) -> bool:
@@ -52,7 +57,28 @@ def as_field(name: str, given: ArrayLike, like: str = "") -> Values:
     field = FIELDS.get(name) or FIELDS[like]
     if name in REQUIRED and is_positive_number(given):
         return np.array(given, float)  # The checks below would take as long as a small solve.
-    values = as_array(name, given, field.kinds)
+    try:
+        return _checked(name, field, as_array(name, given, field.kinds))
+    except InputError as error:
+        raise InputError(f"{error}{covariance_cure(name, given)}") from None
+
+
+def covariance_cure(name: str, given: Any) -> str:
+    """A sentence to append, if a variance seems to be given as Hermitian matrices."""
+    if name not in _INSTEAD_OF_COVARIANCE or not isinstance(given, np.ndarray | list | jax.Array):
+        return ""
+    with contextlib.suppress(TypeError, ValueError, RuntimeError):
+        values = np.asarray(given)
+        for x in (values, values.T):  # MATLAB has the matrix's axes first.
+            is_square = x.ndim > 1 and x.shape[-1] == x.shape[-2] > 1
+            if is_square and (x.diagonal(0, -2, -1).real > 0).all():
+                is_hermitian = abs(x - x.conj().mT).max() <= 1e-5 * abs(x).max()
+                if is_hermitian and (x != x[..., :1, :1]).any():
+                    return f". If it is a covariance matrix, {_INSTEAD_OF_COVARIANCE[name]}"
+    return ""
+
+
+def _checked(name: str, field: Field, values: Values) -> Values:
     if is_traced(values):
         return values
     absent = np.inf if name == "power" else field.absent  # `solve` knows if it needs a budget.

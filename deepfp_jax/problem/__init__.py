@@ -166,7 +166,7 @@ class Problem(ProblemArrays):
         is_traced = arrays.is_traced(numbers)
         link_lists.require_size(problem.grid, links.shape, problem.subcarriers, is_traced)
         arrays.require_finite("channels", links)
-        checks.require_fit(problem, "link_stations", flat.with_cell_axis(numbers, 2).shape)
+        checks.require_fit(problem, "link_stations", flat.with_cell_axis(numbers, 2))
         vars(problem).update(link_stations=flat.with_cell_axis(numbers, 2), is_flat=True)
         checks.add(problem, **given)
         return problem

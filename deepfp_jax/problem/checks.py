@@ -53,12 +53,12 @@ def add(problem: ProblemArrays, **given: Any) -> None:
         if values is not None or name in fields.REQUIRED:
             values = arrays.as_field(name, values)
             if values.ndim:
-                require_fit(problem, name, values.shape)
+                require_fit(problem, name, values)
             setattr(problem, name, values)
 
 
-def require_fit(problem: ProblemArrays, name: str, given: tuple[int, ...]) -> None:
-    batch, core = problem.batch_shape, problem.shape_of(name)
+def require_fit(problem: ProblemArrays, name: str, values: Any) -> None:
+    given, batch, core = values.shape, problem.batch_shape, problem.shape_of(name)
     try:
         joint = np.broadcast_shapes(given, batch + core)
     except ValueError:
@@ -76,5 +76,5 @@ def require_fit(problem: ProblemArrays, name: str, given: tuple[int, ...]) -> No
         shapes = " or ".join(map(str, dict.fromkeys([*scalar, core, batch + core])))
         raise InputError(
             f"{name.removeprefix('link_')} has shape {given}, which does not fit channels of "
-            f"shape {channels}{counted}; give {shapes}"
+            f"shape {channels}{counted}; give {shapes}{arrays.covariance_cure(name, values)}"
         )

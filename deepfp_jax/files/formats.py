@@ -6,7 +6,7 @@ from pathlib import Path
 
 from deepfp_jax.errors import InputError
 from deepfp_jax.files import arrays, tree
-from deepfp_jax.files.readers import mat4, mat5, numpy_files, octave_text
+from deepfp_jax.files.readers import json_files, mat4, mat5, netcdf, numpy_files, octave_text
 from deepfp_jax.files.tables import families
 from deepfp_jax.files.tree import Contents
 from deepfp_jax.system import storage
@@ -28,6 +28,19 @@ _REFUSED = {
     b"Octave-1-": "is in Octave's binary format; use `save -v7`",
     b"\xd0\xcf\x11\xe0": "is a spreadsheet; save the sheet as CSV",
     b"version https://git-lfs": "only points to a file in Git LFS; fetch that with `git lfs pull`",
+    b"CDF\5": "is in NetCDF's 64-bit data format; convert it with `nccopy -k nc4`",
+}
+# Text in these formats has numbers too, which the table reader would take for rows.
+_OTHER_TEXT = {
+    "XML or HTML": r"\A\s*<(\?xml|!|([a-z][\w:.-]*)[ >][\s\S]*</\w)",
+    "in Matrix Market format": r"\A%%MatrixMarket",
+    "in Touchstone format": r"^#(\s+([kmg]?hz|[syzgh]|ma|db|ri|r\s+[\d.]+)\b){3,}\s*$",
+    "in ARFF format": r"^@(relation|attribute)\s",
+    "a dump of a NetCDF or HDF5 file": r"\A(netcdf|HDF5) .*\{",
+    "a PDF, PostScript, RTF or LaTeX document": r"\A(%PDF|%!PS|\{\\rtf)|^\s*\\begin\{",
+    "a pickle, which is never unpickled": r"\A(c(numpy|copy_reg)[\w.]*\n|\([dl]p0\n)",
+    "YAML": r"\A%YAML|^[\w-]+:(\s*\n)?\s*(- +[-\[\d]|\[\s*\[)",
+    "a dictionary with other text around it": r"^[^#%\n]*?[\"']\s*:\s*(\w+\()?\[\s*[-\[\d]",
 }
 
 
@@ -46,6 +59,8 @@ def open_file(path: Path, in_parts: bool = False) -> Contents:
             return numpy_files.open_npy(path)
         if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             return numpy_files.open_zip(path, in_parts)
+        if head.startswith((b"CDF\1", b"CDF\2")):
+            return netcdf.open_netcdf(path)
         for signature, refusal in _REFUSED.items():
             if head.startswith(signature):
                 raise InputError(f"{path} {refusal}")
@@ -78,8 +93,8 @@ def _open_text(path: Path, head: bytes) -> Contents:
     is_octave = octave_text.begins(readable.encode("utf-8"))
     if not is_octave and re.search(r"[\0-\x08\x0e-\x19]", readable):
         raise InputError(
-            f"{path} is not a NumPy, MATLAB, Octave, HDF5 or text file, or is truncated; write it "
-            "with np.save, or with `save -v7`"
+            f"{path} is not a NumPy, MATLAB, Octave, HDF5, NetCDF or text file, or is truncated; "
+            "write it with np.save, or with `save -v7`"
         )
     tree.Budget(path, "the text").hold((path.stat().st_size,))
     data = path.read_bytes()
@@ -89,4 +104,9 @@ def _open_text(path: Path, head: bytes) -> Contents:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:  # In a legacy code page, only a title is affected.
         text = data.decode(encoding or "cp1252", "replace")
+    if json_files.begins(text):
+        return json_files.open_json(path, text)
+    for name, pattern in _OTHER_TEXT.items():
+        if re.search(pattern, text[:_HEAD_BYTES], re.I | re.M):
+            raise InputError(f"{path} is {name}; save the channels as .npy, .mat, JSON or CSV")
     return families.open_text(path, text)

@@ -1,12 +1,13 @@
 """What `deepfp inspect` prints: a file's tree, the layouts that fit, and a command. No JAX here."""
 
 import math
+import os
 import shlex
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
-from deepfp_jax.errors import MAX_RECEIVE_ANTENNAS
+from deepfp_jax.errors import MAX_RECEIVE_ANTENNAS, printable
 from deepfp_jax.files import (
     arrays,
     choosing,
@@ -36,13 +37,7 @@ def report(path: Path, variable: str | None = None) -> str:
     lines = [f"{path}: {contents.format}", "", *_tree(found), ""]
     stored = generated.stored_settings([contents])
     if stored and not variable:
-        return "\n".join(
-            [
-                *lines,
-                "It holds its own layout and levels:",
-                shlex.join(["deepfp", "solve", str(path)]),
-            ]
-        )
+        return _joined([*lines, "It holds its own layout and levels:", _command(path)])
     if variable:
         best = [
             paths.resolve(
@@ -61,13 +56,30 @@ def report(path: Path, variable: str | None = None) -> str:
         lines += [*_wrapped(f"Several may be the channels: {survey.listing(best)}. {cure}."), ""]
     for candidate in best[:_MOST_CANDIDATES]:
         lines += [*_advice(contents, candidate), ""]
-    return "\n".join(lines).rstrip()
+    return _joined(lines)
+
+
+def _joined(lines: Sequence[str]) -> str:
+    return "\n".join(map(printable, lines)).rstrip()
+
+
+def _command(path: Path, *flags: str) -> str:
+    """As a shell takes it, whatever the names hold."""
+
+    def quoted(word: str) -> str:
+        if printable(word) == word:
+            return shlex.quote(word)
+        codes = (chr(x) if bytes([x]).isalnum() else f"\\x{x:02x}" for x in os.fsencode(word))
+        return f"$'{''.join(codes)}'"
+
+    file = f"./{path}" if str(path).startswith(("-", "~")) else str(path)
+    return " ".join(map(quoted, ["deepfp", "solve", file, *flags]))
 
 
 def _tree(found: Sequence[Found]) -> list[str]:
     shown = found[:_MOST_ROWS]
     rows = [("Variable", "Shape and type", "Mean gain")]
-    rows += [("  " * x.depth + x.name, _kind(x), _gain(x)) for x in shown]
+    rows += [("  " * x.depth + printable(x.name), _kind(x), _gain(x)) for x in shown]
     widths = [max(len(row[column]) for row in rows) for column in range(3)]
     room = min(widths[0], max(_WIDTH - widths[1] - widths[2] - 4, 8))
     lines = []
@@ -124,8 +136,8 @@ def _advice(contents: Contents, found: Found) -> list[str]:
     spec, layout = next(iter(layouts.items()))
     gain = survey.mean_gain_db(array)
     noise = _POWER_DBM - _SNR_DB + (round(gain) if math.isfinite(gain) else 0)
-    words = ["deepfp", "solve", str(contents.path)]
-    words += ["--variable", found.name] * (found.name != "array") + ["--layout", spec]
+    words = [f"--variable={found.name}"] if found.name[:1] == "-" else ["--variable", found.name]
+    words = words * (found.name != "array") + ["--layout", spec]
     if layout.users * layout.size("rx") > MAX_RECEIVE_ANTENNAS and layout.flat_users:
         words += ["--pick-users", f"0:{layout.users}:{-(-layout.users // _PICKED_USERS)}"]
     words += ["--power-dbm", str(_POWER_DBM), "--noise-dbm", str(noise)]
@@ -136,7 +148,7 @@ def _advice(contents: Contents, found: Found) -> list[str]:
         f"Check the layout, and put in your own levels; these give an SNR of {_SNR_DB} dB. "
         f"The model is y = H x.{columns}"
     )
-    return [*lines, "", *_wrapped(note), shlex.join(words)]
+    return [*lines, "", *_wrapped(note), _command(contents.path, *words)]
 
 
 def _layouts(contents: Contents, found: Found, array: arrays.Array) -> dict[str, Layout]:
@@ -160,7 +172,8 @@ def _likeliest_first(stored: fitting.Stored) -> dict[str, Layout]:
         receivers = layout.size("rx" if "rx" in layout.axes else "user")
         return layout.size("tx") <= receivers, spec != fitting.assumed(stored)
 
-    return {spec: layouts[spec] for spec in sorted(layouts, key=oddness)} or _any_layout(stored)
+    usual = {spec: layouts[spec] for spec in sorted(layouts, key=oddness)}
+    return (usual or _any_layout(stored)) | fitting.orders_of_three_axes(stored)
 
 
 def _any_layout(stored: fitting.Stored) -> dict[str, Layout]:

@@ -56,7 +56,7 @@ class Cells:
 class Contents:
     path: Path
     format: str
-    origin: str  # "numpy", "matlab" (Octave too), "hdf5" or "text"
+    origin: str  # "numpy", "matlab" (Octave too), "hdf5", "netcdf", "json" or "text"
     variables: Mapping[str, Node]
     beside: tuple[str, ...] = ()  # the variables of a table that are not its channels
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import itertools
 import math
 import re
 from typing import NamedTuple
@@ -28,9 +29,11 @@ _COLUMN_MAJOR = (
     "rx tx user cell bs batch",
 )
 _ROW_MAJOR = (
-    *("user tx", "tx user", "batch user tx", "user rx tx", "user tx re-im", "user bs rx tx"),
-    *("bs user rx tx", "batch user rx tx", "batch user tx re-im", "batch user bs rx tx"),
+    *("user tx", "tx user", "batch user tx", "user rx tx", "user tx re-im", "batch tx user"),
+    *("user bs rx tx", "bs user rx tx", "batch user rx tx", "batch user tx re-im"),
+    "batch user bs rx tx",
 )
+_THIRD_AXES = ("batch", "rx", "bs", "re-im")  # beside user and tx
 _TERM = re.compile(r"\(([^()]*)\)|([^\s()]+)|([()])")
 
 
@@ -118,6 +121,13 @@ def orders_that_fit(stored: Stored) -> dict[str, Layout]:
         usual = (*usual, _DEEPMIMO_DOPPLER)
     fitted = {spec: fit(spec, stored) for spec in usual if len(spec.split()) == len(stored.shape)}
     return {spec: layout for spec, layout in fitted.items() if layout}
+
+
+def orders_of_three_axes(stored: Stored) -> dict[str, Layout]:
+    """Also the rare ones. The parts of complex numbers are first or last."""
+    orders = (x for third in _THIRD_AXES for x in itertools.permutations((third, "user", "tx")))
+    specs = [" ".join(x) for x in orders if x[1] != "re-im" and len(stored.shape) == 3]
+    return {spec: layout for spec in specs if (layout := fit(spec, stored))}
 
 
 def batched(spec: str, last: bool = False) -> str:

@@ -79,7 +79,8 @@ def _among(path: Path, text: Text, above: dict[int, Row]) -> tuple[Row, int]:
                 raise refusal(path, line, cause, "give each column one, such as h1_re and h1_im")
         elif has_family or not is_spaced or len(cells) == width:
             parts = itertools.zip_longest(cells, *units.values(), fillvalue="")
-            header, last = [" ".join(x).strip() for x in parts], max(units, default=line)
+            header = [" ".join([head, *filter(heads.has_words, x)]).strip() for head, *x in parts]
+            last = max(units, default=line)
             axes = [heads.axis(x) for x in cells if x][: 1 if is_prose else None]
             is_known = has_family or set(axes) != {None} or any(map(heads.is_position, cells))
             if is_known and not all(map(heads.is_unit, cells)):

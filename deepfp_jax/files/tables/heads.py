@@ -87,6 +87,11 @@ def is_unit(cell: str) -> bool:
     return cell[:1] in "[(" or set(_words(cell)) <= _UNITS | _PARTS
 
 
+def has_words(cell: str) -> bool:
+    """A dash stands for no unit."""
+    return bool(_words(cell))
+
+
 def _words(text: str) -> list[str]:
     spaced = _CAMEL.sub(" ", re.sub(r"dB(m?)|\b[dD] [bB]\b", r" db\1 ", text))
     return re.findall(r"\d+|[^\W\d_]+|[°∠|]", spaced.lower())

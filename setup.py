@@ -2,6 +2,7 @@
 
 import importlib.util
 import platform
+import sys
 import sysconfig
 from pathlib import Path
 
@@ -17,8 +18,9 @@ HAS_STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 
 def extensions() -> list[Extension]:
+    """The kernels need GCC or Clang, and Python on Windows builds with neither."""
     jaxlib = importlib.util.find_spec("jaxlib")
-    if jaxlib is None or jaxlib.origin is None:
+    if jaxlib is None or jaxlib.origin is None or sys.platform == "win32":
         return []
     return [
         Extension(
@@ -36,5 +38,7 @@ def extensions() -> list[Extension]:
 
 setup(
     ext_modules=extensions(),
-    options={"bdist_wheel": {"py_limited_api": "cp311"}} if HAS_STABLE_ABI else {},
+    # What an earlier build left may be for another jaxlib.
+    options={"build_ext": {"force": True}}
+    | ({"bdist_wheel": {"py_limited_api": "cp311"}} if HAS_STABLE_ABI else {}),
 )

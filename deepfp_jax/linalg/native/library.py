@@ -4,6 +4,7 @@ import concurrent.futures
 import ctypes
 import functools
 import os
+import sys
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +20,11 @@ BUILDS = ("portable", "avx2", "avx512")  # from the narrowest
 _OF_ALGEBRA = ("contract", "divide", "gram", "indexed", "inner", "root")
 _HANDLERS = (*_OF_ALGEBRA, "block", "compare", "mix", "observe", "receive")
 _FOLDER = Path(__file__).parent
-_REINSTALL = "install deepfp-jax again with a C++17 compiler at hand"
+# An isolated build would take the same old FFI headers again, which XLA accepts for 12 months.
+_REBUILD = (
+    "install deepfp-jax again, against this jaxlib: `pip install -U setuptools`, and in its "
+    "checkout `pip install --no-build-isolation --no-deps --force-reinstall .`"
+)
 
 
 class Choice(NamedTuple):
@@ -62,7 +67,10 @@ def registered() -> Choice:
     try:
         builds = [b for b in usable_builds() if BUILDS.index(b) <= BUILDS.index(widest)]
         if not builds:
-            return Choice(None, f"no kernels were built; for speed, {_REINSTALL}")
+            cure = "install deepfp-jax again with a C++17 compiler at hand"
+            if sys.platform == "win32":
+                cure = "use WSL, since they do not build on Windows"
+            return Choice(None, f"no kernels were built; for speed, {cure}")
         register(builds[-1])
     except (OSError, AttributeError, RuntimeError) as error:
         return _failed(error)
@@ -118,6 +126,6 @@ def _try(build: str) -> None:
 
 def _failed(error: BaseException) -> Choice:
     cause = (str(error) or type(error).__name__).splitlines()[0]
-    reason = f"the kernels failed: {cause}; {_REINSTALL}, or set {VARIABLE}=off"
+    reason = f"the kernels failed: {cause}; {_REBUILD}. {VARIABLE}=off silences this"
     warn(f"using the slower JAX fallbacks, since {reason}")
     return Choice(None, reason)

@@ -5,7 +5,7 @@ from importlib import import_module
 from importlib.machinery import PathFinder
 from typing import TYPE_CHECKING, Any
 
-from deepfp_jax.system import old_paths, watching
+from deepfp_jax.system import forks, old_paths, watching
 
 if TYPE_CHECKING:
     from deepfp_jax.algorithms.models import load_model as load_model
@@ -47,6 +47,7 @@ _HOMES = {
 __all__ = list(_HOMES)
 _place = sys.meta_path.index(PathFinder) if PathFinder in sys.meta_path else len(sys.meta_path)
 sys.meta_path[_place:_place] = [old_paths.Finder(), watching.Finder()]
+forks.watch()
 
 
 def __getattr__(name: str) -> Any:

@@ -6,6 +6,8 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
+from deepfp_jax.system import forks
+
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _SETTINGS = (
@@ -28,6 +30,7 @@ def full_precision(function: Callable[_Arguments, _Result]) -> Callable[_Argumen
 
     @functools.wraps(function)
     def with_settings(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        forks.require_threads()
         for setting, value in _SETTINGS:  # Entering them all would take 3% of a small solve.
             if setting.value != value:
                 with setting(value):

@@ -13,15 +13,14 @@ from tests.support import ROOT
 ORDERS = {
     "deepfp_jax": """errors solution system linalg inputs problem conditions objectives core
         algorithms iteration default solving precoding gradients scenarios files sources training
-        evaluation matlab sionna torch cli __init__ __main__""",
+        evaluation matlab torch sionna cli __init__ __main__""",
     "deepfp_jax.objectives": """logs feedback base weight_updates sum_rate min_power
         proportional_fair max_min __init__""",
     "deepfp_jax.iteration": """__init__ instance packing loops stepping solver driver adaptive
         starting combinators precision methods""",
     "deepfp_jax.solving": """__init__ runtime plan checking padding planning arranging scaling
-        forecast span running scaling_back pipeline api""",
-    "deepfp_jax.solving.runtime": """__init__ programs memory compiling placing layout chunks
-        unchunked""",
+        forecast span running scaling_back draws pipeline api""",
+    "deepfp_jax.solving.runtime": """__init__ programs memory compiling placing layout chunks""",
 }
 
 

@@ -62,7 +62,8 @@ def on_served_users(solver: Solver) -> Solver:
         users = lax.top_k(lax.stop_gradient(powers), beams.shape[-1])[1]
         few = task.instance.of_users(users)
         network = few.network(task.network.whole and task.network.channels.shape[-3])
-        task = Task(network, few.goal(task.goal.objective, network), few, task.shared, task.trace)
+        goal = few.goal(task.goal.objective, network)
+        task = task._replace(network=network, goal=goal, instance=few, rival=None)
         found = solver(task, beams[cell, users])
 
         def widened(values: Array) -> Array:

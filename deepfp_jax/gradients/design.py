@@ -14,7 +14,7 @@ from deepfp_jax.inputs.arrays import as_array, as_field, is_traced, require_fini
 from deepfp_jax.linalg import full_precision
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Solution
-from deepfp_jax.solving import pipeline
+from deepfp_jax.solving import draws, pipeline
 from deepfp_jax.solving.api import prepare_optimum
 from deepfp_jax.system import terminal
 
@@ -127,7 +127,7 @@ class _Shaped:
                 )
             given = {"channels": problem.channels} | problem.fields
             moving = {name: 1.0 * x for name, x in given.items() if is_traced(x)}
-            self._fixed = envelope.with_arrays(problem, dict.fromkeys(moving))
+            self._fixed = draws.with_arrays(problem, dict.fromkeys(moving))
             return moving
 
         def update(parameters: Any, state: Any, slopes: dict, sign: int) -> tuple:
@@ -168,7 +168,7 @@ class _Shaped:
                     as_field(name, values)
         except InputError as error:
             raise InputError(f"at step {step}, make_problem's {error}") from None
-        return envelope.with_arrays(self._fixed, arrays)
+        return draws.with_arrays(self._fixed, arrays)
 
     def improved(self, parameters: Any, state: Any, slopes: dict, sign: int, step: int) -> tuple:
         parameters, state, descent = self._update(parameters, state, slopes, sign)

@@ -1,6 +1,5 @@
 """The optimal value of each problem in a batch, and its slope in each entry of their arrays."""
 
-import copy
 import dataclasses
 import functools
 from collections.abc import Collection
@@ -20,9 +19,9 @@ from deepfp_jax.objectives.base import Objective
 from deepfp_jax.problem import Problem
 from deepfp_jax.problem.beamformers import as_beamformers
 from deepfp_jax.solution import Solution, Status, Values
-from deepfp_jax.solving import forecast, pipeline
+from deepfp_jax.solving import draws, forecast, pipeline
 from deepfp_jax.solving.pipeline import Call
-from deepfp_jax.solving.runtime import chunks, layout, programs
+from deepfp_jax.solving.runtime import layout, programs
 from deepfp_jax.solving.scaling import Batch
 
 CONTINUOUS = (
@@ -63,8 +62,8 @@ def find(call: Call, names: Collection[str]) -> Optimum:
         small = (x for name, x in zip(("value", *names), found, strict=True) if name != "channels")
         if not (double or all(np.isfinite(x).all() for x in small)):
             found = _on_host(program(True), problem, given, batch)
-    draws = solution.wsr.shape[:-1] if problem.subband else solution.wsr.shape
-    value, *slopes = (x.reshape(draws + x.shape[1:]) for x in found)
+    shape = solution.wsr.shape[:-1] if problem.subband else solution.wsr.shape
+    value, *slopes = (x.reshape(shape + x.shape[1:]) for x in found)
     return Optimum(
         value.astype(solution.wsr.dtype), dict(zip(names, slopes, strict=True)), solution
     )
@@ -92,18 +91,14 @@ def pulled_back(slopes: Any, cotangent: Any, shape: tuple[int, ...], subband: in
     if subband:
         cotangent = cotangent[..., bands.subband_of(slopes.shape[cotangent.ndim - 1], subband)]
     terms = slopes * cotangent[(..., *[None] * (slopes.ndim - cotangent.ndim))]
+    return summed_to(shape, terms)
+
+
+def summed_to(shape: tuple[int, ...], terms: Any) -> Any:
+    """The gradient in an array of this shape, from that in its broadcast."""
     extra = terms.ndim - len(shape)
     axes = [n for n, size in enumerate(terms.shape) if n < extra or shape[n - extra] != size]
     return (terms.sum(tuple(axes)) if axes else terms).reshape(shape)
-
-
-def with_arrays(problem: Problem, arrays: dict[str, Any]) -> Problem:
-    """Unchecked. The cost of power follows the budgets."""
-    problem = copy.copy(problem)
-    vars(problem).update(arrays)
-    if problem.power_cost is not None:
-        vars(problem).update(power_cost=problem.power)
-    return problem
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,7 +117,7 @@ class _Program:
         problem, given = solved
 
         def total(arrays: dict[str, Array]) -> tuple[Array, Array]:
-            batch = Batch(with_arrays(problem, arrays), given, jnp)
+            batch = Batch(draws.with_arrays(problem, arrays), given, jnp)
             instances = batch.scaled(batch.everything, self.double)
             # Scaling has divided these by their largest entry.
             real, top = instances.weights.dtype, batch.whole("weights").max((-2, -1), keepdims=True)
@@ -138,26 +133,10 @@ class _Program:
         return [values, *(slopes[name] for name in self.names)]
 
 
-def _listed(problem: Problem, given: Values, batch: Batch) -> tuple[Problem, Values]:
-    """Along one axis of draws. Each gets its own copy of every array, and so its own slopes."""
-    axes = len(batch.shape) - bool(problem.subband)
-
-    def listed(name: str, array: Values) -> Values:
-        if name == "channels":
-            shape = (*batch.shape[:axes], *array.shape[-5 - bool(problem.subband) :])
-        else:
-            shape = (*batch.shape, *problem.shape_of(name))
-        return batch.xp.broadcast_to(array, shape).reshape(-1, *shape[axes:])
-
-    arrays = {"channels": problem.channels} | problem.fields
-    arrays = {name: listed(name, x) for name, x in arrays.items()}
-    return with_arrays(problem, arrays), given.reshape(-1, *given.shape[axes:])
-
-
 def _traced(function: _Program, *arguments: Any) -> list[Array]:
     def whole(problem: Problem, given: Array) -> list[Array]:
         batch, one = Batch(problem, given, jnp), functools.partial(function, Shared())
-        return layout.map_on_device(one, _listed(problem, given, batch), batch.entries, False)
+        return layout.map_on_device(one, draws.listed(problem, batch, given), batch.entries, False)
 
     return programs.call(
         function, None, arguments, lambda _: jax.jit(whole), lambda x: x(*arguments)
@@ -165,21 +144,7 @@ def _traced(function: _Program, *arguments: Any) -> list[Array]:
 
 
 def _on_host(function: _Program, problem: Problem, given: Values, batch: Batch) -> list[np.ndarray]:
-    listed = _, beamformers = _listed(problem, given, batch)
-    count = len(beamformers)
-    out: list[np.ndarray] = []
-
-    def load(indices: np.ndarray) -> Any:
-        canonical = jax.dtypes.canonicalize_dtype
-        taken = chunks.as_rows(indices)
-        with np.errstate(over="ignore"):
-            return jax.tree.map(
-                lambda x: np.ascontiguousarray(x[taken], canonical(x.dtype)), listed
-            )
-
-    entries = batch.entries * batch.count // count
-    least, what = _BYTES_PER_ENTRY * entries, f"the gradient for {batch.description}"
-    with jax.enable_x64(function.double):
-        work = chunks.Work(function, Shared(), load, count, entries, least, what)
-        work.run([np.arange(count)], functools.partial(chunks.gather, out, count))
-    return out
+    listed, least = draws.listed(problem, batch, given), _BYTES_PER_ENTRY * batch.entries
+    return draws.on_host(
+        function, Shared(), listed, batch, function.double, least, "the gradient for"
+    )

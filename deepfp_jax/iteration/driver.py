@@ -69,7 +69,9 @@ class Loop:
             )
             running = stop and functools.partial(stepping.is_running, done)
             state, used = state._replace(memory=memory), layer(task.shared.params, slice(length))
-            state, part = loops.repeat(advance, running, record, state, used, length)
+            state, part = loops.repeat(
+                advance, running, record, state, used, length, task.recomputes
+            )
             parts.append(part)
         return state, jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
 

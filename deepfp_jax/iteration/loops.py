@@ -27,11 +27,14 @@ def repeat(
     state: State,
     layers: Params | None,
     count: int,
+    recomputes: bool = False,
 ) -> tuple[State, Record]:
     """The last state, and a record after each of `count` steps, taken or skipped.
 
     `running`, if given, must turn false by itself after `count` steps.
     """
+
+    advance = jax.checkpoint(advance, prevent_cse=False) if recomputes else advance
 
     def skipped(state: State, _: Params | None) -> State:
         return state

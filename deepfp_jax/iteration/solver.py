@@ -21,6 +21,7 @@ class Task(NamedTuple):
     shared: Shared
     trace: int = 0  # the length of the trace to keep
     rival: Kept | None = None  # the answer, unless an iterate beats it
+    recomputes: bool = False  # A backward pass takes each step again, and keeps only the states.
 
 
 class Outcome(NamedTuple):

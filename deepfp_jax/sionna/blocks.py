@@ -17,6 +17,7 @@ from deepfp_jax.sionna.precoding import solve_slot
 from deepfp_jax.sionna.slot import KEYWORDS, Grid, Slot
 from deepfp_jax.sionna.wideband import solve_wideband
 from deepfp_jax.solution import Solution, Status
+from deepfp_jax.torch.problem import as_numpy
 
 
 class DeepFPPrecodedChannel(PrecodedChannel):
@@ -265,4 +266,4 @@ def _as_numpy(values: Any) -> Any:
     """Sionna turns the numbers in a list into tensors one by one."""
     if isinstance(values, list | tuple):
         return [_as_numpy(value) for value in values]
-    return values.numpy(force=True) if isinstance(values, torch.Tensor) else values
+    return as_numpy("a tensor", values.detach()) if isinstance(values, torch.Tensor) else values

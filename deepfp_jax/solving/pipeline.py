@@ -122,9 +122,10 @@ def in_jax(
     problem: Problem,
     given: "Values | None",
     shared: Shared,
+    first: Any = 0,
 ) -> Any:
-    """The three steps, for JAX to trace."""
-    batch = Batch(problem, given, jnp)
+    """The three steps, for JAX to trace. Random starts are numbered from `first`."""
+    batch = Batch(problem, given, jnp, first)
     return scale_back(batch, running.traced(function, shared, batch, precision))
 
 

@@ -31,6 +31,7 @@ class Plan(NamedTuple):
     width: int | None  # Its antennas, if it solves in the span of the channels.
     adapts: bool = False  # The solver decides on its iterations, and has no derivative.
     further: "Plan | None" = None  # It takes the problems that are handed over, from their beams.
+    recomputes: bool = False  # See `Task`. A gradient then compiles sooner and needs less memory.
 
 
 class Answer(NamedTuple):
@@ -69,6 +70,7 @@ class Solve(_OfPlan):
         plan, network = self.plan, instance.network(self.plan.links)
         goal = instance.goal(plan.objective, network)
         task = Task(network, goal, instance, shared, plan.traces * (plan.recipe.iterations + 1))
+        task = task._replace(recomputes=plan.recomputes)
         shape = (*goal.weights.shape, plan.streams, network.channels.shape[-1])
         found = plan.solver(task, jnp.zeros(shape, network.channels.dtype))
         kept, broken = stepping.on_all_links(network, found.kept), found.broken

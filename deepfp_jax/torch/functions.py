@@ -8,18 +8,20 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 import torch
 
 from deepfp_jax import precoding
+from deepfp_jax.algorithms import models
 from deepfp_jax.algorithms.registry import DEFAULT_METHOD, MethodLike
 from deepfp_jax.errors import InputError
 from deepfp_jax.gradients import envelope, pullback
 from deepfp_jax.linalg import full_precision
 from deepfp_jax.solution import Solution, Streams
-from deepfp_jax.solving import api, pipeline
+from deepfp_jax.solving import api, checking, pipeline
 from deepfp_jax.solving.pipeline import Call
-from deepfp_jax.torch.problem import Problem, as_numpy
+from deepfp_jax.torch.problem import Problem, as_numpy, require_plain_autograd
 
 # From the cotangents of the results, by name, to the gradients of the tensors, in JAX's convention.
 Backward = Callable[[dict[str, np.ndarray]], list[np.ndarray]]
@@ -45,7 +47,11 @@ def solve(
     tensors = _needing_gradient(problem, options | {pullback.GIVEN: options.get("init")})
     if call.given is None:  # The method ignores it.
         tensors.pop(pullback.GIVEN, None)
-    call = call.with_fixed_layers() if tensors else call
+    if tensors:
+        call = call.with_fixed_layers()
+        call = call._replace(problem=_copied(call.problem), given=_copied(call.given))
+        if not models.is_shipped(call.shared.params):
+            call = call._replace(shared=_copied(call.shared))
     solved = pipeline.solve(call)
     found = {name: x for name, x in solved._asdict().items() if x is not None}
     solution = Solution(
@@ -113,11 +119,19 @@ def _examined(
     tensors = _needing_gradient(problem, {pullback.GIVEN: beamformers})
     for unused in ("power", "weights", "antenna_power"):
         tensors.pop(unused, None)
-    backward = functools.partial(pullback.of_beamformers, *arguments, list(tensors))
-    return _node(problem, function(*arguments), tensors, backward)
+    results = function(*arguments)
+    kept = _copied(checking.as_sent(*arguments)) if tensors else ()
+    backward = functools.partial(pullback.of_beamformers, *kept, list(tensors))
+    return _node(problem, results, tensors, backward)
+
+
+def _copied(arrays: Any) -> Any:
+    """For the backward pass. The user may overwrite an array before it, unseen by PyTorch."""
+    return jax.tree.map(np.array, arrays)
 
 
 def _in_numpy(problem: Problem) -> Any:
+    require_plain_autograd()
     if not isinstance(problem, Problem):
         raise InputError(
             f"expected a Problem of deepfp_jax.torch, not {type(problem).__module__}."
@@ -176,7 +190,7 @@ class _Node(torch.autograd.Function):
                 "deepfp_jax.solve in JAX"
             )
         tensors, pairs = context.saved_tensors, zip(context.names, cotangents, strict=True)
-        given = {name: x.conj().numpy(force=True) for name, x in pairs if x is not None}
+        given = {n: np.conj(as_numpy(f"the gradient of {n}", x)) for n, x in pairs if x is not None}
         if not given:
             return (None,) * (3 + len(tensors))
         gradients = (

@@ -5,9 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch.autograd import forward_ad
 
 from deepfp_jax import problem as core
 from deepfp_jax.errors import InputError
+
+_CURE = "take gradients with backward() or torch.autograd.grad, one at a time"
 
 
 class Problem:
@@ -16,21 +19,26 @@ class Problem:
     Results are on the device of the channels. They are in double if the channels are.
     """
 
+    @torch.compiler.disable
     def __init__(self, channels: Any, power: Any, noise: Any, *weights: Any, **more: Any) -> None:
         self._hold(core.Problem, channels, power, noise, *weights, **more)
 
     @classmethod
+    @torch.compiler.disable
     def from_users(cls, *arguments: Any, **keywords: Any) -> "Problem":
         return object.__new__(cls)._hold(core.Problem.from_users, *arguments, **keywords)
 
     @classmethod
+    @torch.compiler.disable
     def from_links(cls, *arguments: Any, **keywords: Any) -> "Problem":
         return object.__new__(cls)._hold(core.Problem.from_links, *arguments, **keywords)
 
+    @torch.compiler.disable
     def in_numpy(self) -> core.Problem:
         """With the values that the tensors have now."""
         return self._make(**{name: as_numpy(name, x) for name, x in self.arguments.items()})
 
+    @torch.compiler.disable
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "arguments":
             raise AttributeError(name)
@@ -55,6 +63,24 @@ def as_numpy(name: str, values: Any) -> Any:
         return [as_numpy(name, x) for x in values]
     if not isinstance(values, torch.Tensor):
         return values
+    require_plain_autograd()
+    if forward_ad.unpack_dual(values).tangent is not None:
+        raise InputError(f"{name} has a forward-mode tangent, which would be lost; {_CURE}")
     if values.dtype in (torch.float16, torch.bfloat16, torch.complex32):
         values = values.to(torch.promote_types(values.dtype, torch.float32))
-    return values.numpy(force=True)
+    try:
+        return values.numpy(force=True)
+    except (RuntimeError, TypeError) as error:  # It is batched by vmap, sparse, or has no data.
+        cause = str(error).splitlines()[0]
+        raise InputError(
+            f"{name} cannot be read ({cause}); give a dense tensor, and {_CURE}"
+        ) from None
+
+
+def require_plain_autograd() -> None:
+    """The solver runs outside PyTorch, so the transforms cannot follow it."""
+    if torch._C._are_functorch_transforms_active():
+        raise InputError(
+            f"deepfp_jax cannot run inside grad, vmap or jvp of torch.func; {_CURE}. In place of "
+            "vmap, give the channels a batch axis"
+        )

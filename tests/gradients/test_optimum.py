@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import deepfp_jax as dfp
-from deepfp_jax.gradients import envelope, kkt
+from deepfp_jax.gradients import kkt
 from deepfp_jax.inputs import fields
+from deepfp_jax.solving import draws
 from tests.support import channels, compilations, normal, slow_except
 
 RNG = np.random.default_rng(0)
@@ -227,7 +228,7 @@ def test_a_whole_problem_with_subbands_and_a_mask_is_an_argument_in_both_modes()
     assert not np.any(slopes.served_by) and slopes.channels.shape == problem.channels.shape
     move = normal(5, *problem.channels.shape)
     along = jax.jacfwd(
-        lambda t: value(envelope.with_arrays(problem, {"channels": problem.channels + t * move}))
+        lambda t: value(draws.with_arrays(problem, {"channels": problem.channels + t * move}))
     )(0.0)
     assert along.shape == (2, 2)
     np.testing.assert_allclose(along.sum(), (slopes.channels * move).real.sum(), rtol=1e-3)

@@ -18,12 +18,20 @@ _CURE = "use fewer users or streams, split the network, or give the process more
 
 
 def least_bytes(
-    sizes: Sizes, streams: int, double: bool, stream_squares: float = 0, links: int | None = None
+    sizes: Sizes,
+    streams: int,
+    double: bool,
+    stream_squares: float = 0,
+    links: int | None = None,
+    kept_steps: int = 0,
 ) -> int:
-    """A lower bound: the channels, and two copies of each stream at each antenna that hears it."""
+    """A lower bound: the channels, and two copies of each stream at each antenna that hears it.
+
+    A backward pass keeps one more copy for each step.
+    """
     cells, users, rx, tx = sizes
     every_link = cells * users * (links or cells)
-    complex_numbers = every_link * rx * (tx + 2 * users * streams)
+    complex_numbers = every_link * rx * (tx + (2 + kept_steps) * users * streams)
     real_numbers = 2 * complex_numbers + stream_squares * every_link * users * streams**2
     return int(real_numbers) * (8 if double else 4)
 

@@ -5,7 +5,18 @@ from pathlib import Path
 from typing import Any
 
 import deepfp_jax as dfp
-from benchmarks import command, design, files, joint, links, one_cell, processes, profile, speed
+from benchmarks import (
+    command,
+    design,
+    files,
+    joint,
+    links,
+    matlab,
+    one_cell,
+    processes,
+    profile,
+    speed,
+)
 from deepfp_jax.evaluation.plots import colour
 from deepfp_jax.linalg.native import library
 from deepfp_jax.system import machine, plotting, storage, terminal
@@ -31,6 +42,7 @@ SECTIONS = {
     "gradient-error": design.gradient_error,
     "compile": speed.compile_time,
     "startup": processes.startup,
+    "matlab": matlab.first_and_later,
     "memory": processes.memory,
     "files": files.solving,
     "reading": files.reading,

@@ -20,7 +20,10 @@ _COMMANDS = {
     "generate": "Write a scenario's channels to a file.",
     "matlab-path": "Print the folder of the functions for MATLAB and Octave.",
 }
-_INTERNAL = {"matlab-call": "Answer one call of those functions."}
+_INTERNAL = {
+    "matlab-call": "Answer one call of those functions.",
+    "matlab-worker": "Start, check or be the process that answers all their calls.",
+}
 _USAGE = "\n".join(
     [
         "usage: deepfp COMMAND [--help], or deepfp --version\n",

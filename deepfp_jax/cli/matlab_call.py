@@ -1,4 +1,7 @@
-"""`deepfp matlab-call`, which only `call_deepfp.m` runs. Errors and warnings go into its reply."""
+"""The answer to one call of the `.m` functions. Errors and warnings go into its reply.
+
+The command `deepfp matlab-call` gives it with no worker, for users' copies of released functions.
+"""
 
 import dataclasses
 import warnings
@@ -6,11 +9,13 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from scipy.io import savemat
 
 from deepfp_jax.cli import failures
 from deepfp_jax.cli.cluster import Cluster
 from deepfp_jax.cli.flags import Positional
 from deepfp_jax.errors import InputError
+from deepfp_jax.matlab import messages
 from deepfp_jax.system import storage
 
 
@@ -21,29 +26,37 @@ class Command:
     """It holds request.mat, and gets reply.mat."""
 
     def run(self) -> None:
-        with warnings.catch_warnings(record=True) as caught:
-            try:
-                reply = self._answer()
-            except Exception as error:
-                if (line := failures.explain(error)) is None:
-                    raise
-                reply = {"error": self._as_bytes(line)}
-        reply["warnings"] = np.empty(len(caught), object)
-        for place, warning in enumerate(caught):
-            reply["warnings"][place] = self._as_bytes(str(warning.message))
-        storage.write_arrays(self.folder / "reply.mat", reply)
-
-    def _answer(self) -> dict[str, Any]:
         with Cluster().computing():
-            from deepfp_jax.matlab import calls
+            answer(self.function, self.folder / "request.mat", self.folder / "reply.mat")
 
-            reply = getattr(calls, self.function)(self.folder / "request.mat")
-        if reply["beamformers"].nbytes >= storage.MAT_ARRAY_BYTES:
-            raise InputError("the beamformers are over 2 GB; pass fewer draws in one call")
-        return reply
 
-    def _as_bytes(self, message: str) -> np.ndarray:
+def answer(function: str, request: Path, reply: Path) -> None:
+    def as_bytes(message: str) -> np.ndarray:
         """The user knows nothing of the temporary file."""
-        message = message.replace(f" in {self.folder / 'request.mat'}", "")
-        message = message.replace(str(self.folder / "request.mat"), "the call")
-        return np.frombuffer(message.encode(errors="replace"), np.uint8)
+        message = message.replace(f" in {request}", "").replace(str(request), "the call")
+        return np.frombuffer(messages.in_matlab(message).encode(errors="replace"), np.uint8)
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("ignore", ".* first at flat index")  # The status's own follows.
+        try:
+            found = _results(function, request)
+        except Exception as error:
+            if (line := failures.explain(error)) is None:
+                raise
+            found = {"error": as_bytes(line)}
+    found["warnings"] = np.empty(len(caught), object)
+    for place, warning in enumerate(caught):
+        found["warnings"][place] = as_bytes(str(warning.message))
+    # It need not outlast a crash, and waiting for the disk would take longer than a small solve.
+    with storage.writing(reply):
+        savemat(partial := reply.with_suffix(".partial"), found, False, oned_as="column")
+        partial.replace(reply)
+
+
+def _results(function: str, request: Path) -> dict[str, Any]:
+    from deepfp_jax.matlab import calls
+
+    found = getattr(calls, function)(request)
+    if found["beamformers"].nbytes >= storage.MAT_ARRAY_BYTES:
+        raise InputError("the beamformers are over 2 GB; pass fewer draws in one call")
+    return found

@@ -24,6 +24,7 @@ from deepfp_jax.solution import Status
 from deepfp_jax.sources.options import SolverOptions
 
 _TEXT = "Text_"
+_MARGIN = 1e-12  # The user's own sum of the power is rounded too.
 _NETWORK = "rx tx user bs"
 _OF_READING = ("layout", "conjugate", "subband", "cluster")
 _OF_SOLVER = ("objective", *vars(SolverOptions()))
@@ -53,10 +54,14 @@ def precode(request: Path) -> dict[str, Any]:
     channels = np.moveaxis(layout.to_cells(stored, np), turned, turned[::-1])
     batch = (*layout.batch_shape[: len(turned)][::-1], *layout.batch_shape[len(turned) :])
     for name, values in numbers.items():
+        (arrays.as_field if name in FIELDS else arrays.require_finite)(name, values)  # in its axes
         given[name] = values.T.mT if name == "init" else _side_array(name, values, layout, batch)
     found = precoding.precode(channels, layout="native", **given)
     info = {"sinr": found.sinr.T, "status": found.status[..., None].T}
-    return _reply(found.precoder.mT.T, found.rates.T, info, notes)
+    precoder = np.asarray(found.precoder, complex)
+    sent = (abs(precoder) ** 2).sum(-1)
+    precoder *= _room(sent, given["power"], given.get("antenna_power"))[..., None, None]
+    return _reply(precoder.mT.T, found.rates.T, info, notes)
 
 
 def solve(request: Path) -> dict[str, Any]:
@@ -75,10 +80,14 @@ def solve(request: Path) -> dict[str, Any]:
         raise InputError(f"receivers is {receivers!r}; give true or false")
     file = ChannelFile(request, variable="H", **reading)
     solved = results.solve_file(file, method, seed, options, lambda *_: None, bool(receivers))
-    solved["beamformers"] = solved.get("user_beamformers", solved["beamformers"])
+    batch = range(len(file.layout.batch_shape))
+    sent = (abs(solved["beamformers"].astype(complex)) ** 2).sum(-1)
+    sent = sent.sum(tuple(range(len(batch), sent.ndim - 2)) if "served_by" in solved else -2)
+    room = _room(sent, solved.get("power", file.power), solved.get("antenna_power")).min(-1)
+    beamformers = solved.get("user_beamformers", solved["beamformers"])
+    solved["beamformers"] = (beamformers.astype(complex).T * room.T).T
     if "serving" in solved:
         solved["serving"] = solved["serving"] + 1
-    batch = range(len(file.layout.batch_shape))
     users = range(len(batch), solved["rates"].ndim)
     info: dict[str, Any] = {name: solved[name][None] for name in _PER_DRAW if name in solved}
     for name in (name for name in _PER_USER if name in solved):
@@ -87,6 +96,14 @@ def solve(request: Path) -> dict[str, Any]:
         info[name] = solved[name].transpose(*own, *users[::-1], *stations, *batch)
     info["layout"] = str(file.layout)
     return _reply(info.pop("beamformers"), info.pop("rates"), info, file.notes)
+
+
+def _room(sent: np.ndarray, power: Any, antenna_power: Any) -> np.ndarray:
+    """The factor on amplitudes that takes back what rounding has added to `sent`, `[..., tx]`."""
+    sent, limits = sent * (1 + _MARGIN), np.inf if antenna_power is None else antenna_power
+    pairs = ((power, sent.sum(-1)), (limits, sent))
+    total, each = (np.where(x > most, most / np.where(x > 0, x, 1), 1) for most, x in pairs)
+    return np.sqrt(np.minimum(total, each.min(-1)))
 
 
 def _arguments(contents: Contents, known: Collection[str]) -> dict[str, Any]:

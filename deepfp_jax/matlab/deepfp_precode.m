@@ -10,9 +10,9 @@ function [W, rates, info] = deepfp_precode(H, power, noise, varargin)
 %     RATES  user x draws, in bit/s/Hz
 %     INFO   sinr (user x draws, linear) and status (1 x draws, 0 if all is well)
 %
-%   A call takes seconds to start, so pass all draws at once. POWER may add an
-%   axis: with one H, a vector gives a result for each of its values, and so
-%   does reshape(powers, 1, 1, []) with many draws.
+%   The first call takes seconds to start Python, and later ones reuse it. POWER
+%   may add an axis: with one H, a vector gives a result for each of its values,
+%   and so does reshape(powers, 1, 1, []) with many draws.
 %
 %   DEEPFP_PRECODE(..., NAME, VALUE) takes the options of precode in Python:
 %
@@ -22,6 +22,8 @@ function [W, rates, info] = deepfp_precode(H, power, noise, varargin)
 %                      or 'min-power'
 %     'min_rate'       floors in bit/s/Hz, shaped like NOISE
 %     'antenna_power'  a limit on each antenna
+%     'precision'      'double' solves in double. By default the results are
+%                      doubles with about 7 correct digits.
 %     'layout'         the first axes of H, such as 'rx tx user'. A user's
 %                      streams are then neighbouring columns of W.
 %     'conjugate'      true if your code writes a user's signal as h' * w

@@ -13,7 +13,7 @@ function [V, rates, info] = deepfp_solve(H, power, noise, varargin)
 %            read), and wsr, iterations, converged and status (1 x draws).
 %            The status is 0 if all is well.
 %
-%   A call takes seconds to start, so pass all draws at once.
+%   The first call takes seconds to start Python, and later ones reuse it.
 %
 %   DEEPFP_SOLVE(..., NAME, VALUE) takes the flags of `deepfp solve`:
 %
@@ -28,6 +28,8 @@ function [V, rates, info] = deepfp_solve(H, power, noise, varargin)
 %                  served_by in place of serving.
 %     'receivers'  true adds receivers (rx x stream x user x draws) and sinr
 %                  (stream x user x draws) to INFO
+%     'precision'  'double' solves in double. By default the results are
+%                  doubles with about 7 correct digits.
 %     'layout'     the first axes of H, such as 'rx tx user' for one cell
 %
 %   Example:

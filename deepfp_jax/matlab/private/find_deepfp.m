@@ -3,7 +3,7 @@ function program = find_deepfp()
 %   That is DEEPFP_COMMAND, or the one installed with these files, or the first on the PATH.
 
 cure = ['say where it is with setenv(''DEEPFP_COMMAND'', ''/path/to/deepfp''). In a terminal, ', ...
-        '`which deepfp` prints that path (on Windows, `where deepfp`)'];
+        '`python -m deepfp_jax matlab-path` prints that line'];
 program = getenv('DEEPFP_COMMAND');
 if ~isempty(program)
     if ~isfile(program)

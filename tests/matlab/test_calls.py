@@ -107,6 +107,7 @@ def test_solve_gives_each_users_beamformer_and_its_station_from_1(call):
 def test_solve_with_clusters_cells_and_dropped_axes(call):
     joint = call("solve", LINKS, cluster="all", streams=1, method="wmmse", iterations=3)
     assert (joint["beamformers"].shape, joint["served_by"].shape) == ((4, 1, 4, 2, 3), (4, 2, 3))
+    assert ((abs(joint["beamformers"]) ** 2).sum((0, 1, 2)) <= 10).all()
     wanted = rates_of(LINKS[..., 1], joint["beamformers"][..., 1])
     np.testing.assert_allclose(joint["rates"][:, 1], wanted, rtol=1e-4)
     in_cells = LINKS.reshape(2, 4, 2, 2, 2, 3).swapaxes(2, 3)
@@ -116,6 +117,18 @@ def test_solve_with_clusters_cells_and_dropped_axes(call):
     assert cells["beamformers"].shape == (4, 2, 2, 2, 3)
     one = call("solve", LINKS[:, :, :1, :1, :1])
     assert (one["beamformers"].shape, one["layout"][0]) == ((4, 2, 1), "rx=2 tx=4 user=1 bs=1")
+
+
+def test_results_in_double_keep_every_budget_exactly(call):
+    powers = np.linspace(0.1, 9, 40)
+    sent = abs(call("precode", H[..., 0], powers)["beamformers"]) ** 2
+    assert (sent.sum((0, 1)) <= powers).all() and (sent.sum((0, 1)) > 0.99999 * powers).all()
+    sent = abs(call("precode", H[..., 0], powers, antenna_power=0.3)["beamformers"]) ** 2
+    assert 0.29999 < sent.sum(1).max() <= 0.3
+    power = np.array([[1, 2, 3], [4, 5, 6]]) / 7
+    sent = abs(call("solve", LINKS, power, serving=SERVING)["beamformers"]) ** 2
+    sent = (np.array([[1], [2]]) == SERVING) @ sent.sum((0, 1))
+    assert (sent <= power).all() and (sent > 0.99999 * power).all()
 
 
 @pytest.mark.parametrize(
@@ -128,8 +141,15 @@ def test_solve_with_clusters_cells_and_dropped_axes(call):
         ("precode", H, {"streams": 1.5}, "give a whole number"),
         ("precode", H, {"noise": []}, "noise is empty"),
         ("precode", H, {"layout": "user tx bs"}, "deepfp_solve"),
-        ("precode", H * [1, np.inf], {}, "at index (0, 0, 1)"),
-        ("solve", LINKS * np.nan, {}, "H holds (nan+nanj) at index"),
+        ("precode", H * [1, np.inf], {}, "at index (1, 1, 2)"),
+        ("precode", H, {"noise": [[1, 1], [1, 1], [np.inf, 1]]}, "inf at index (3, 1)"),
+        ("precode", H, {"min_rate": [1, 3, 1], "max_rate": 2}, "above max_rate 2; lower"),
+        ("precode", H, {"power": np.inf}, "ask for 'objective', 'min-power'"),
+        ("precode", H, {"layout": "user (tx rx=3)"}, "H with size 3 x 4 x 2; pass 'layout': "),
+        ("precode", H, {"method": "--x shape (1,)"}, "unknown method '--x shape (1,)'"),
+        ("solve", LINKS, {"serving": SERVING, "cluster": 2}, "'serving' and 'cluster' each"),
+        ("solve", LINKS, {"power": [1, 2, 3, 4]}, "For one cell, deepfp_precode sweeps"),
+        ("solve", LINKS * np.nan, {}, "at index (1, 1, 1, 1, 1) (rx tx user bs batch);"),
         ("solve", LINKS, {"out": "result.mat"}, "unknown option out"),
         ("solve", LINKS, {"receivers": "no"}, "give true or false"),
         ("solve", LINKS, {"serving": [1, 2, 3, 1]}, "the whole numbers from 1 to 2"),

@@ -2,6 +2,8 @@
 
 import re
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -24,6 +26,28 @@ def stand_in(path, script):
 def test_matlab_path_prints_the_folder_of_the_functions(cli):
     assert cli("matlab-path").out == f"{FUNCTIONS}\n"
     assert "matlab-path" in cli("--help").out
+
+
+def test_matlab_path_says_how_to_point_to_the_command_unless_that_would_join_the_folder():
+    command = [sys.executable, "-m", "deepfp_jax", "matlab-path"]
+    apart = subprocess.run(command, capture_output=True, text=True, env={"PATH": ""})
+    assert apart.stderr.splitlines()[-1] == f"setenv('DEEPFP_COMMAND', '{SCRIPTS / 'deepfp'}')"
+    merged = subprocess.check_output(command, stderr=subprocess.STDOUT, text=True)
+    assert merged == apart.stdout == f"{FUNCTIONS}\n"
+
+
+@needs_octave
+@pytest.mark.slow
+def test_a_gpu_array_is_gathered(tmp_path):
+    (kind := tmp_path / "@gpuArray").mkdir()
+    (kind / "gpuArray.m").write_text(
+        "function a = gpuArray(x)\na = class(struct('x', x), 'gpuArray');\nend"
+    )
+    (kind / "gather.m").write_text("function x = gather(a)\nx = a.x;\nend")
+    code = """[~, one] = deepfp_precode(gpuArray(1), gpuArray(3), 1, 'method', 'mrt');
+[~, two] = deepfp_solve({gpuArray([1 0]), [0 0]; [0 0], [0 1]}, 3, 1, 'method', 'mrt');
+assert([one; two], [2; 2; 2], 1e-5);"""
+    run(tmp_path, code)
 
 
 def test_the_functions_use_none_of_octaves_own_syntax():
@@ -104,7 +128,7 @@ deepfp_precode([1 1i; 1 2; 3 1], 1, 1, 'layout', 'tx user', 'min_rate', 20);
 [message, identifier] = lastwarn();
 """
     left = run(tmp_path, code)
-    assert "set conjugate to true" in left["printed"]
+    assert "pass 'conjugate', true" in left["printed"]
     assert left["identifier"] == ["deepfp:warning"]
     assert left["message"][0].startswith("status 4 (MIN_RATE_UNMET) in 1 of 1 draws")
 

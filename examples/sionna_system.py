@@ -49,7 +49,8 @@ LEAST_BITS = 0.01  # It keeps such a user from making the geometric mean zero.
 OURS = "deepfp-jax"
 
 phy, eesm = PHYAbstraction(), EESM()
-select, inner_loop = StreamSelector(phy, wideband_rank=True), InnerLoopLinkAdaptation(phy)
+select = StreamSelector(phy, wideband_rank=True, elements_per_entry=ELEMENTS_PER_BLOCK)
+inner_loop = InnerLoopLinkAdaptation(phy)
 
 
 class Network:

@@ -67,7 +67,8 @@ def test_without_the_rule_ranks_change_and_fewer_bits_are_decoded():
         h_eff = torch.cat([block(links(seed), 0.5) for seed in range(4)])
         assert obeys(block) == rule
         sinr = LMMSESINR(*layout())(h_eff, LOUD)
-        sinr = (sinr * StreamSelector(phy, wideband_rank=True)(sinr)[0]).repeat(1, 48, 1, 1, 1)
+        select = StreamSelector(phy, wideband_rank=True, elements_per_entry=48)
+        sinr = (sinr * select(sinr)[0]).repeat(1, 48, 1, 1, 1)
         bits.append(phy(InnerLoopLinkAdaptation(phy)(sinr, **MCS), sinr, **MCS)[0].sum())
     assert bits[1] > 1.03 * bits[0]
 

@@ -39,6 +39,7 @@ SECTIONS = {
     "surface": design.surface,
     "hybrid": design.hybrid,
     "gradient": design.gradient,
+    "backward": design.backward,
     "gradient-error": design.gradient_error,
     "compile": speed.compile_time,
     "startup": processes.startup,

@@ -2,6 +2,7 @@
 
 import importlib.util
 import itertools
+import json
 import os
 import runpy
 import subprocess
@@ -32,6 +33,15 @@ from benchmarks import design
 from deepfp_jax.evaluation.timing import seconds
 dfp.use_all_cores()
 print(seconds(design.calls(design.CASES[sys.argv[1]]())[sys.argv[2]]))
+"""
+_BACKWARD = """
+import json, time, torch, deepfp_jax.torch as dft
+def seconds(draws):
+    H = torch.randn(draws, 4, 8, dtype=torch.complex64, requires_grad=True)
+    loss, begin = dft.precode(H, 10.0, 1.0).rates.sum(), time.perf_counter()
+    loss.backward()
+    return time.perf_counter() - begin
+print(json.dumps({"first_s": seconds(16), "again_s": seconds(16), "other_length_s": seconds(11)}))
 """
 
 
@@ -87,7 +97,7 @@ def gradient(rounds: int) -> dict[str, Any]:
         if importlib.util.find_spec("torch"):
             contenders |= _torch_calls(problem)
         times = race(contenders, rounds)
-        first = {x: _first_call(name, x) for x in ("solve", "gradient")}
+        first = {x: float(_without_cache(_FIRST_CALL, name, x)) for x in ("solve", "gradient")}
         report[name] = {
             "solve_ms": 1e3 * times["solve"],
             "warm": times["gradient"] / times["solve"],
@@ -95,6 +105,13 @@ def gradient(rounds: int) -> dict[str, Any]:
             "first": first["gradient"] / first["solve"],
         } | {x: times[x] / times[x.split()[1]] for x in times if x.startswith("torch")}
     return report
+
+
+def backward(rounds: int) -> dict[str, Any]:
+    """PyTorch's backward pass through `precode`, in a new process with no cache."""
+    if not importlib.util.find_spec("torch"):
+        return {"skipped": "PyTorch is not installed"}
+    return json.loads(_without_cache(_BACKWARD))
 
 
 def gradient_error(rounds: int) -> dict[str, Any]:
@@ -141,10 +158,9 @@ def _torch_calls(problem: dfp.Problem) -> dict[str, Any]:
     }
 
 
-def _first_call(case: str, call: str) -> float:
-    """In a new process with no cache."""
-    command = [sys.executable, "-c", _FIRST_CALL, case, call]
-    return float(subprocess.check_output(command, env=os.environ | {"DEEPFP_CACHE": "off"}))
+def _without_cache(code: str, *arguments: str) -> bytes:
+    command = [sys.executable, "-c", code, *arguments]
+    return subprocess.check_output(command, env=os.environ | {"DEEPFP_CACHE": "off"})
 
 
 def _tutorial(name: str) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from deepfp_jax.system import terminal
 @dataclasses.dataclass(frozen=True)
 class Command:
     file: Positional[tuple[Path, ...]]
-    """NumPy, MATLAB, Octave, HDF5 or text files."""
+    """NumPy, MATLAB, Octave, HDF5, NetCDF, JSON or text files."""
     variable: str | None = None
     """Show the layouts of this variable, in place of the likeliest."""
 

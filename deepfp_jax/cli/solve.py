@@ -26,7 +26,7 @@ from deepfp_jax.system.processes import is_main_process
 @dataclasses.dataclass(frozen=True)
 class Command:
     file: Positional[tuple[Path, ...]]
-    """NumPy, MATLAB, Octave, HDF5 or text. Several stack along a new first axis."""
+    """NumPy, MATLAB, Octave, HDF5, NetCDF, JSON or text. Several stack along a new first axis."""
     out: Path | None = None
     """The result, .npz or .mat. Without it only the summary is printed."""
     method: str = registry.DEFAULT_METHOD

@@ -68,9 +68,10 @@ def on_host(
         with np.errstate(over="ignore"):
             return jax.tree.map(lambda x: np.ascontiguousarray(x[taken], canonical(x.dtype)), draws)
 
-    sizes = (batch.count // count * x for x in (batch.entries, least_bytes))
+    entries, least = (batch.count // count * x for x in (batch.entries, least_bytes))
+    what = f"{what} {batch.description}"
     planned = max(count, 2) if shape_of(draws[0], batch) else 1
     with jax.enable_x64(double):
-        work = chunks.Work(function, shared, load, planned, *sizes, f"{what} {batch.description}")
+        work = chunks.Work(function, shared, load, planned, entries, least, what)
         work.run([np.arange(count)], functools.partial(chunks.gather, out, count))
     return out

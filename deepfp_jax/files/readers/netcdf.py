@@ -23,7 +23,7 @@ def open_netcdf(path: Path) -> Contents:
     def as_node(variable: Any) -> Node:
         if variable.data.dtype.kind == "S":
             return Skipped("text")
-        values = np.ma.masked_equal(variable[...], _UNWRITTEN)
+        values: Any = np.ma.masked_equal(variable[...], _UNWRITTEN)
         if np.ma.is_masked(values):
             values = values.astype(float).filled(np.nan)
         return arrays.in_memory(path, np.asarray(values))

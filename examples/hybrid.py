@@ -29,24 +29,23 @@ def analog(phases: jax.Array, wiring: np.ndarray, bits: int | None = None) -> ja
 
 def behind(matrix: jax.Array) -> dfp.Problem:
     """With F = Q R, the channel H Q has a plain power budget, since Q keeps every length."""
-    effective = channels @ jnp.linalg.qr(matrix).Q
-    return dfp.Problem(effective[:, None, :, None, None, :], power, noise=1.0)
+    return dfp.Problem.from_matrix(channels @ jnp.linalg.qr(matrix).Q, power, noise=1.0)
 
 
 def hybrid(start: np.ndarray, wiring: np.ndarray, bits: int | None = None) -> tuple:
     """The phases, the analog matrix F, and the digital matrix D. The array sends F D s."""
     found = dfp.design(lambda phases: behind(analog(phases, wiring, bits)), start)
     matrix = np.asarray(analog(found.parameters, wiring, bits))
-    beams = found.solution.beamformers[:, 0, :, :, 0].mT  # [draw, chain, user]
+    beams = found.solution.beamformers[..., 0].mT  # [draw, chain, user]
     return found.parameters, matrix, np.linalg.solve(jnp.linalg.qr(matrix).R, beams)
 
 
 def sum_rate(precoder: np.ndarray) -> np.ndarray:
     assert ((abs(precoder) ** 2).sum((1, 2)) <= power * 1.0001).all()
-    return dfp.rates(digital, precoder.mT[:, None, :, :, None]).sum((1, 2))
+    return dfp.rates(digital, precoder.mT[..., None]).sum(1)
 
 
-digital = dfp.Problem(channels[:, None, :, None, None, :], power, noise=1.0)
+digital = dfp.Problem.from_matrix(channels, power, noise=1.0)
 best = dfp.solve(digital).wsr
 results: dict[str, dict[str, list]] = {"Fully connected": {}, "Partly connected": {}}
 for title, shares in results.items():

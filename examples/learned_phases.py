@@ -52,7 +52,7 @@ class PhaseNetwork(torch.nn.Module):
 
 def sum_rate(direct: torch.Tensor, via: torch.Tensor, phases: torch.Tensor) -> torch.Tensor:
     channels = direct + (torch.exp(1j * phases)[..., None, None] * via).sum(1)
-    return dft.optimum(dft.Problem(channels[:, None, :, None, None, :], power, noise=1.0)).mean()
+    return dft.optimum(dft.Problem.from_matrix(channels, power, noise=1.0)).mean()
 
 
 test, network = draw(256), PhaseNetwork()
@@ -70,7 +70,7 @@ for step in range(steps + 1):
 def make_problem(phases: jax.Array) -> dfp.Problem:
     """For the rival that takes 100 solves for each draw, where the network takes one."""
     channels = test[0].numpy() + jnp.einsum("de,deut->dut", jnp.exp(1j * phases), test[1].numpy())
-    return dfp.Problem(channels[:, None, :, None, None, :], power, noise=1.0)
+    return dfp.Problem.from_matrix(channels, power, noise=1.0)
 
 
 designed = dfp.design(make_problem, np.zeros((256, elements))).solution.wsr.mean()

@@ -1,6 +1,8 @@
 """The pages of the manual, and their examples."""
 
 import re
+import runpy
+import sys
 
 from tests.support import ROOT
 
@@ -36,3 +38,11 @@ def matlab(page):
 def commands(page):
     code = "".join(code for language, code in blocks(page) if language == "sh")
     return code.replace("\\\n", " ").splitlines()
+
+
+def tutorial(name, count, folder, monkeypatch):
+    """Runs a file of `examples/`, which must draw its plot, and returns its variables."""
+    monkeypatch.setattr(sys, "argv", [name, str(count), str(folder / "plot.png")])
+    names = runpy.run_path(str(ROOT / "examples" / name))
+    assert (folder / "plot.png").stat().st_size > 10_000
+    return names

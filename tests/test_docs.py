@@ -6,7 +6,6 @@ import re
 import runpy
 import shlex
 import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -142,26 +141,20 @@ def test_numpy_example():
 
 @pytest.mark.slow
 def test_cell_free_tutorial(tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["cell_free.py", "1", str(tmp_path / "cdf.png")])
-    names = runpy.run_path(str(ROOT / "examples" / "cell_free.py"))
+    names = pages.tutorial("cell_free.py", 1, tmp_path, monkeypatch)
     cellular, clustered, full = (np.median(x) for x in names["rates"].values())
     assert cellular < clustered < full
-    assert (tmp_path / "cdf.png").stat().st_size > 10_000
 
 
 @pytest.mark.slow
 def test_least_power_tutorial(tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["least_power.py", "5", str(tmp_path / "power.png")])
-    names = runpy.run_path(str(ROOT / "examples" / "least_power.py"))
+    names = pages.tutorial("least_power.py", 5, tmp_path, monkeypatch)
     assert (names["least"] <= names["zero_forcing"] * 1.001).all()
     assert (names["least"][0] < names["zero_forcing"][0] / 1.5).all()
-    assert (tmp_path / "power.png").stat().st_size > 10_000
 
 
 @pytest.mark.slow
 def test_city_tutorial(tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["city.py", "25", str(tmp_path / "city.png")])
-    names = runpy.run_path(str(ROOT / "examples" / "city.py"))
+    names = pages.tutorial("city.py", 25, tmp_path, monkeypatch)
     rzf, fair = (np.log(x).mean() for x in names["rates"].values())
     assert fair > rzf
-    assert (tmp_path / "city.png").stat().st_size > 10_000

@@ -36,6 +36,28 @@ def test_it_is_solve_and_its_sinrs_are_those_of_y_equals_h_precoder_s():
     assert found.status.tolist() == [dfp.Status.OK] * 2
 
 
+@pytest.mark.parametrize(
+    ("array", "options"),
+    [
+        (H, {"weights": [1, 2, 3], "csi_error": [0.1, 0.0, 0.2], "antenna_power": [1, 2, 3, 4]}),
+        (H.conj().mT, {"layout": "tx user", "conjugate": True, "subband": 2}),
+        (MIMO, {"layout": "user rx tx"}),
+    ],
+)
+def test_from_matrix_poses_the_same_problem_and_its_results_have_no_cell_axis(array, options):
+    problem = dfp.Problem.from_matrix(array, 10.0, 1.0, **options)
+    solution, found = dfp.solve(problem, **QUICK), dfp.precode(array, 10.0, 1.0, **options, **QUICK)
+    np.testing.assert_allclose(solution.rates, found.rates, rtol=1e-4, strict=True)
+    np.testing.assert_allclose(dfp.rates(problem, solution.beamformers), found.rates, rtol=1e-4)
+    assert solution.beamformers.shape[:-1] == (*found.rates.shape, 4)
+
+
+@pytest.mark.parametrize("name", ["min_rate", "method", "served_by"])
+def test_from_matrix_refuses_what_is_not_a_cells_condition(name):
+    with pytest.raises((TypeError, dfp.InputError), match=f"from_matrix.*{name}"):
+        dfp.Problem.from_matrix(H, 1.0, 1.0, **{name: True})
+
+
 def test_a_curve_over_snr_is_one_call():
     powers = np.array([1.0, 10.0, 100.0])
     curve = dfp.precode(H, powers[:, None], 1.0, **QUICK)

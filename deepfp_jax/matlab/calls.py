@@ -20,6 +20,7 @@ from deepfp_jax.files.tree import Contents
 from deepfp_jax.inputs import arrays, fitting
 from deepfp_jax.inputs.fields import FIELDS
 from deepfp_jax.inputs.layouts import Layout
+from deepfp_jax.problem import matrix
 from deepfp_jax.solution import Status
 from deepfp_jax.sources.options import SolverOptions
 
@@ -43,12 +44,12 @@ def precode(request: Path) -> dict[str, Any]:
     given = _arguments(contents, (*precoding.OPTIONS, "layout", "conjugate"))
     numbers = {name: given.pop(name) for name in (*FIELDS, "init") if _is_array(given.get(name))}
     given = {name: _single(name, x) for name, x in given.items()}
-    spec = fitting.batched(str(given.pop("layout", precoding.MATRIX)), last=True)
+    spec = fitting.batched(str(given.pop("layout", matrix.MATRIX)), last=True)
     _, array, layout, notes, _ = stored_channels.find([contents], "H", spec, ())
     layout, subband = layout.conjugated(given.pop("conjugate", None)), given.get("subband")
     if subband and layout.batch_axes and "freq" not in layout.axes:
         layout = layout.renamed(layout.batch_axes[0], "freq")
-    layout = precoding.one_cell(layout, subband)
+    layout = matrix.one_cell(layout, subband)
     arrays.require_finite("H", stored := array.read())
     turned = range(len(layout.batch_axes) - bool(subband))  # `freq` stays last.
     channels = np.moveaxis(layout.to_cells(stored, np), turned, turned[::-1])
@@ -138,7 +139,7 @@ def _single(name: str, value: Any) -> Any:
 
 def _side_array(name: str, values: np.ndarray, layout: Layout, batch: tuple[int, ...]) -> Any:
     """From `own x draws`, where `own` counts users or antennas, or is 1 for a station's value."""
-    axis = precoding.own_axis(name)
+    axis = matrix.own_axis(name)
     own = layout.size(axis) if axis else 1
     if values.ndim == 2 and values.shape[1] == own and (own == 1 or len(values) == 1):
         values = values.T  # A vector may be a row or a column.

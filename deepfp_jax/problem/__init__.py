@@ -1,4 +1,4 @@
-"""The user's problem: its signal model and its three constructors."""
+"""The user's problem: its signal model and its constructors."""
 
 import copy
 import math
@@ -86,6 +86,35 @@ class Problem(ProblemArrays):
             self.form = masks.Form(math.prod(self.sizes[:2]), self.stations)
         elif served_by is not None:
             self.form = masks.form_of(np.asarray(served_by))
+
+    @classmethod
+    def from_matrix(
+        cls,
+        H: ArrayLike,
+        power: ArrayLike,
+        noise: ArrayLike,
+        weights: ArrayLike = 1.0,
+        *,
+        layout: str = "user tx",
+        conjugate: bool | None = None,
+        **conditions: Any,
+    ) -> "Problem":
+        """One cell, from the arguments that `precode` takes: `H` is `[..., user, tx]`.
+
+        It also takes `subband`, `csi_error` and `antenna_power`. The arguments and results of
+        `solve` have `user` in place of `cell, user`, so beamformers are `[..., user, tx, stream]`.
+
+        Example:
+          >>> import numpy as np, deepfp_jax as dfp
+          >>> dfp.solve(dfp.Problem.from_matrix(np.eye(2), power=6.0, noise=1.0)).rates.round(2)
+          array([2., 2.], dtype=float32)
+        """
+        from deepfp_jax.problem import matrix  # Layouts are not part of any compiled program.
+
+        fields.require_known("from_matrix", conditions.keys() - {"subband"}, of_goal=False)
+        given = conditions | {"power": power, "noise": noise, "weights": weights}
+        problem = matrix.posed(matrix.Library(cls), H, layout, conjugate, given)[0]
+        return matrix.with_flat_results(problem)
 
     @classmethod
     def from_users(

@@ -29,7 +29,7 @@ class ProblemArrays:
     subband: int | None = None
     form: masks.Form | None = None  # of `served_by`. It is static, and so survives `jit`.
     grid: link_lists.Grid | None = None  # of `from_links`
-    is_flat: bool = False  # `from_users` or `from_links` made it, and results have no cell axis.
+    is_flat: bool = False  # It was made from one list of users, and results have no cell axis.
     has_flat_file: bool = False  # It has one cell, which the result of its file leaves out.
 
     def __getattr__(self, name: str) -> Any:

@@ -28,7 +28,7 @@ _IGNORED = re.compile(
 )
 _WATCHED = re.compile(
     r"deepfp_jax\.(?!(cli|evaluation|files|gradients\.design|inputs\.(fitting|layouts)|matlab"
-    r"|precoding|scenarios|sionna|sources|torch|training)\b)"
+    r"|optimising|precoding|problem\.matrix|scenarios|sionna|sources|torch|training)\b)"
 )
 # Libraries that give the same results in every run.
 _PURE = (

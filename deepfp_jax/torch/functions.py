@@ -21,7 +21,7 @@ from deepfp_jax.linalg import full_precision
 from deepfp_jax.solution import Solution, Streams
 from deepfp_jax.solving import api, checking, pipeline
 from deepfp_jax.solving.pipeline import Call
-from deepfp_jax.torch.problem import Problem, as_numpy, require_plain_autograd
+from deepfp_jax.torch.problem import TENSORS, Problem, as_numpy, require_plain_autograd
 
 # From the cotangents of the results, by name, to the gradients of the tensors, in JAX's convention.
 Backward = Callable[[dict[str, np.ndarray]], list[np.ndarray]]
@@ -101,9 +101,8 @@ def precode(
     **options: Any,
 ) -> precoding.Precoding:
     """As `deepfp_jax.precode`. `precoder`, `sinr` and `rates` have the gradient of `solve`."""
-    library = precoding.Library(Problem, solve, _separate_streams, torch, (torch.Tensor,), as_numpy)
     given = options | {"power": power, "noise": noise, "weights": weights}
-    return precoding.precode_with(library, H, layout, conjugate, given)
+    return precoding.precode_with(TENSORS, solve, _separate_streams, H, layout, conjugate, given)
 
 
 @full_precision
@@ -120,8 +119,8 @@ def _examined(
     for unused in ("power", "weights", "antenna_power"):
         tensors.pop(unused, None)
     results = function(*arguments)
-    kept = _copied(checking.as_sent(*arguments)) if tensors else ()
-    backward = functools.partial(pullback.of_beamformers, *kept, list(tensors))
+    kept, sent = _copied(checking.as_sent(*arguments)) if tensors else arguments
+    backward = functools.partial(pullback.of_beamformers, kept, sent, list(tensors))
     return _node(problem, results, tensors, backward)
 
 

@@ -9,12 +9,13 @@ from torch.autograd import forward_ad
 
 from deepfp_jax import problem as core
 from deepfp_jax.errors import InputError
+from deepfp_jax.problem import matrix
 
 _CURE = "take gradients with backward() or torch.autograd.grad, one at a time"
 
 
 class Problem:
-    """As `deepfp_jax.Problem`, with a tensor for any array. So are `from_users` and `from_links`.
+    """As `deepfp_jax.Problem`, with a tensor for any array. So are its other constructors.
 
     Results are on the device of the channels. They are in double if the channels are.
     """
@@ -22,6 +23,24 @@ class Problem:
     @torch.compiler.disable
     def __init__(self, channels: Any, power: Any, noise: Any, *weights: Any, **more: Any) -> None:
         self._hold(core.Problem, channels, power, noise, *weights, **more)
+
+    @classmethod
+    @torch.compiler.disable
+    def from_matrix(
+        cls,
+        H: Any,
+        power: Any,
+        noise: Any,
+        weights: Any = 1.0,
+        *,
+        layout: str = matrix.MATRIX,
+        conjugate: bool | None = None,
+        **conditions: Any,
+    ) -> "Problem":
+        given = conditions | {"power": power, "noise": noise, "weights": weights}
+        problem = matrix.posed(TENSORS, H, layout, conjugate, given)[0]
+        problem._make = lambda **arguments: matrix.with_flat_results(core.Problem(**arguments))
+        return problem
 
     @classmethod
     @torch.compiler.disable
@@ -84,3 +103,6 @@ def require_plain_autograd() -> None:
             f"deepfp_jax cannot run inside grad, vmap or jvp of torch.func; {_CURE}. In place of "
             "vmap, give the channels a batch axis"
         )
+
+
+TENSORS = matrix.Library(Problem, torch, (torch.Tensor,), as_numpy)

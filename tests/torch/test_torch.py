@@ -11,7 +11,7 @@ from torch.autograd import gradcheck
 import deepfp_jax as dfp
 import deepfp_jax.torch as dft
 from tests import pages, test_releases
-from tests.gradients.test_design import tutorial
+from tests.pages import tutorial
 from tests.support import channels, normal
 
 H = channels(batch=(2,), rx=1, tx=2)
@@ -44,6 +44,16 @@ def test_results_are_the_librarys_in_the_type_of_the_channels(kind):
     np.testing.assert_allclose(scored, wanted.rates, atol=1e-4)
     np.testing.assert_allclose(value, wanted.wsr, rtol=1e-4)
     assert problem.batch_shape == (2,) and problem.channels is h and not value.requires_grad
+
+
+def test_from_matrix_passes_the_gradient_to_the_matrix_and_its_conditions():
+    def rates(h, power, weights):
+        problem = dft.Problem.from_matrix(h, power, 1.0, weights, layout="tx user", conjugate=True)
+        found = dft.solve(problem, "wmmse", iterations=3).rates
+        assert found.shape == (2, 3)
+        return found
+
+    check(rates, normal(0, 2, 4, 3), [2.0, 3.0], [1.0, 2.0, 1.5])
 
 
 def test_a_tensor_is_not_copied_and_its_views_are_read_as_they_show():

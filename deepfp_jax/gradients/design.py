@@ -8,23 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from deepfp_jax.errors import InputError, require_count
+from deepfp_jax.errors import InputError, require_count, warn
 from deepfp_jax.gradients import envelope
-from deepfp_jax.inputs.arrays import as_array, as_field, is_traced, require_finite
+from deepfp_jax.inputs.arrays import as_array, as_field, is_traced, require_finite, tracing
 from deepfp_jax.linalg import full_precision
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Solution
 from deepfp_jax.solving import draws, pipeline
 from deepfp_jax.solving.api import prepare_optimum
 from deepfp_jax.system import terminal
-
-_FIRST_RATE = 0.3  # in radians, for phases
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 class Design(NamedTuple):
@@ -38,6 +30,8 @@ def design(
     start: Any,
     steps: int = 100,
     optimiser: optax.GradientTransformation | None = None,
+    *,
+    project: Callable[[Any], Any] | None = None,
     **solve_options: Any,
 ) -> Design:
     """Improves parameters that shape the problem, such as a surface's phases or an analog precoder.
@@ -51,7 +45,9 @@ def design(
       start: the first parameters: a real array, or any pytree of them.
       steps: the number of updates.
       optimiser: one of optax. The default suits phases in radians: Adam, with a rate that falls
-        from 0.3 to zero.
+        from 0.3 to zero. Under "min-power" it falls from 0.6, and Adam forgets quickly.
+      project: from any parameters to allowed ones, in NumPy or JAX. It gets the start, and the
+        result of every step.
       **solve_options: those of `solve`.
 
     Returns:
@@ -66,13 +62,11 @@ def design(
     require_count("steps", steps, least=0)
     if pipeline.is_transformed(start):
         raise InputError("design runs its own loop; call it outside jit, vmap and grad")
-    if optimiser is None:
-        optimiser = optax.adam(optax.cosine_decay_schedule(_FIRST_RATE, steps + 1), eps=1e-20)
-    elif not isinstance(optimiser, optax.GradientTransformation):
+    if not isinstance(optimiser, optax.GradientTransformation | None):
         raise InputError(f"optimiser is {optimiser!r}; give one of optax, such as optax.adam(0.1)")
-    parameters = _as_parameters(start)
-    shaped = _Shaped(make_problem, parameters, optimiser)
-    state, trace = optimiser.init(parameters), []
+    parameters = _projected(project, _as_parameters(start))
+    shaped = _Shaped(make_problem, parameters, lambda sign: optimiser or _adam(steps, sign))
+    state, trace = None, []
     best: Any = None
     with terminal.progress("Designing") as advance:
         for step in range(steps + 1):
@@ -83,10 +77,24 @@ def design(
                 best = rank, parameters, found.solution
             if step < steps:
                 parameters, state = shaped.improved(parameters, state, found.slopes, sign, step)
+                parameters = _projected(project, parameters)
             advance(step, steps, f"at {trace[-1] / found.value.size:.4g}")
     _, parameters, solution = best
     envelope.warn_of_doubts(np.asarray(solution.status))
+    if steps and shaped.unmoved:
+        warn(
+            f"the gradient in {', '.join(shaped.unmoved)} was zero at every step. Look in "
+            "make_problem for round, sign, argmax or a comparison; x + "
+            "jax.lax.stop_gradient(jnp.round(x) - x) rounds and keeps a gradient. Otherwise, try "
+            "another start"
+        )
     return Design(jax.tree.map(np.array, parameters), solution, np.array(trace))
+
+
+def _adam(steps: int, sign: int) -> optax.GradientTransformation:
+    """Out of a fade, a power's slope falls by orders of magnitude. A long memory would stall."""
+    rate, *decays = (0.3, 0.9, 0.999) if sign > 0 else (0.6, 0.6, 0.6)
+    return optax.adam(optax.cosine_decay_schedule(rate, steps + 1), *decays, eps=1e-20)
 
 
 @full_precision
@@ -112,11 +120,46 @@ def _as_parameters(start: Any) -> Any:
     return jax.tree.map(checked, start)
 
 
+def _projected(project: Callable | None, parameters: Any) -> Any:
+    if project is None:
+        return parameters
+    if not callable(project):
+        raise InputError(f"project is {project!r}; give a function of the parameters")
+
+    def checked(before: jax.Array, values: Any) -> jax.Array:
+        values = as_array("what project returned", values)
+        if values.shape != before.shape or np.iscomplexobj(values):
+            raise InputError(
+                f"project turned parameters of shape {before.shape} into {values.dtype} of shape "
+                f"{values.shape}; return real arrays of the same shapes"
+            )
+        require_finite("what project returned", values)
+        return jnp.asarray(values, before.dtype)
+
+    projected = project(parameters)
+    if _named(projected).keys() != _named(parameters).keys():
+        raise InputError(
+            f"project returned {type(projected).__name__}; return the parameters, in the same "
+            "structure as start"
+        )
+    return jax.tree.map(checked, parameters, projected)
+
+
+def _named(parameters: Any) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(parameters)
+    return {f"start{jax.tree_util.keystr(path)}": x for path, x in leaves}
+
+
 class _Shaped:
-    """The user's function and optimiser, compiled. `names` are the arrays that JAX computes."""
+    """The user's function and optimiser, compiled.
+
+    Attributes:
+      names: the problem's arrays that JAX computes.
+      unmoved: the parameters whose gradient has been zero so far.
+    """
 
     def __init__(
-        self, make_problem: Callable, parameters: Any, optimiser: optax.GradientTransformation
+        self, make_problem: Callable, parameters: Any, optimiser_for: Callable[[int], Any]
     ) -> None:
         def arrays(parameters: Any) -> dict[str, Any]:
             problem = make_problem(parameters)
@@ -141,17 +184,15 @@ class _Shaped:
                     for name, x in given.items()
                 }
             )
-            changes, state = optimiser.update(descent, state, parameters)
+            changes, state = optimiser_for(sign).update(descent, state, parameters)
             return optax.apply_updates(parameters, changes), state, descent
 
+        self._optimiser_for = optimiser_for
         self._arrays, self._update = jax.jit(arrays), jax.jit(update, static_argnums=3)
-        try:
+        cure = "on the parameters, use jax.numpy in place of numpy, and jnp.where in place of if"
+        with tracing("make_problem", cure):
             moving = self._arrays(parameters)
-        except _UNTRACEABLE as error:
-            raise InputError(
-                f"JAX cannot trace make_problem ({str(error).splitlines()[0]}); on the parameters, "
-                "use jax.numpy in place of numpy, and jnp.where in place of if"
-            ) from error
+        self.unmoved = list(_named(parameters))
         self.names = [name for name in envelope.CONTINUOUS if name in moving]
         if not self.names:
             raise InputError(
@@ -171,12 +212,14 @@ class _Shaped:
         return draws.with_arrays(self._fixed, arrays)
 
     def improved(self, parameters: Any, state: Any, slopes: dict, sign: int, step: int) -> tuple:
+        state = state if step else self._optimiser_for(sign).init(parameters)
         parameters, state, descent = self._update(parameters, state, slopes, sign)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves(descent)):
             raise InputError(
                 f"the gradient is not finite at step {step}; look in make_problem for a root, a "
                 "norm or an angle at zero, or a QR or SVD of a matrix without full rank"
             )
+        self.unmoved = [name for name in self.unmoved if not _named(descent)[name].any()]
         return parameters, state
 
 

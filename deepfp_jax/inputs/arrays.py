@@ -2,6 +2,7 @@
 
 import cmath
 import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,6 +15,12 @@ from deepfp_jax.solution import Values
 
 _PLAIN = {np.ndarray, float, int, type(None)}
 LONGEST_SUM = 2**13  # entries. With more, BLAS would wake its threads.
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
 _INSTEAD_OF_COVARIANCE = {
     "noise": "whiten the channels: with C = L L^H (Cholesky), give L^-1 H and a noise of 1",
     "csi_error": "give the mean of its diagonal",
@@ -24,6 +31,16 @@ def is_traced(*values: object) -> bool:
     if _PLAIN.issuperset(map(type, values)):
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+@contextlib.contextmanager
+def tracing(name: str, cure: str) -> Iterator[None]:
+    """Around the call of a user's function on traced arrays."""
+    try:
+        yield
+    except _UNTRACEABLE as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f"JAX cannot trace {name} ({cause}); {cure}") from error
 
 
 def is_positive_number(value: Any) -> bool:

@@ -1,8 +1,6 @@
 """`design`, on cases whose best parameters are known."""
 
-import runpy
-import sys
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -10,7 +8,8 @@ import pytest
 
 import deepfp_jax as dfp
 from deepfp_jax.system import terminal
-from tests.support import ROOT, normal
+from tests.pages import tutorial
+from tests.support import SHARED, needs_shared, normal
 
 DIRECT, VIA = normal(0, 3), 0.3 * normal(1, 3, 8)
 ALIGNED = (abs(DIRECT) + abs(VIA).sum(-1)) ** 2  # the best gain of each draw
@@ -65,6 +64,53 @@ def test_the_least_power_is_lowered_also_from_a_start_that_misses_the_floors():
     np.testing.assert_allclose(abs(found.solution.beamformers.ravel()) ** 2, 3 / ALIGNED, rtol=2e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["own", pytest.param("shared", marks=needs_shared)])
+def test_the_defaults_reach_the_least_power_of_a_surface_from_a_deep_fade(source):
+    direct, via = 1e-6 * normal(4, 16), 3e-7 * normal(5, 16, 32)
+    direct[:4] = 1e-7 - via[:4].sum(-1)
+    if source == "shared":
+        file = np.load(SHARED / "channels" / "hard-goals" / "surface_least_power.npz")
+        direct, via = file["direct"], file["via"]
+
+    def make_problem(phases):
+        channels = direct + (via * jnp.exp(1j * phases)).sum(-1)
+        return dfp.Problem.from_matrix(channels[:, None, None], 100.0, 1e-11)
+
+    found = dfp.design(
+        make_problem, np.zeros(via.shape), objective="min-power", min_rate=np.log2(11)
+    )
+    least = 1e-10 / (abs(direct) + abs(via).sum(-1)) ** 2
+    excess_db = 10 * np.log10(abs(found.solution.beamformers.ravel()) ** 2 / least)
+    assert abs(excess_db).max() < 0.2
+
+
+def test_project_keeps_the_start_and_every_step_in_the_set():
+    """The best phase is 0, and the best of those from 1 to 2 is 1."""
+
+    def make_problem(phase):
+        return dfp.Problem.from_matrix((1 + jnp.exp(1j * phase)).reshape(1, 1), 1.0, 1.0)
+
+    for start in (0.1, 1.9):
+        found = dfp.design(make_problem, start, 20, project=lambda x: np.clip(x, 1, 2), **QUICK)
+        assert found.parameters == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_rounding_warns_of_its_zero_gradient_and_the_cure_gives_two_bit_phases():
+    def rounded(phases):
+        return np.pi / 2 * jnp.round(phases / (np.pi / 2))
+
+    with pytest.warns(RuntimeWarning, match=r"gradient in start\[1\] was zero.*stop_gradient"):
+        dfp.design(lambda x: one_link(x[0] + rounded(x[1])), (START, START), 2, **QUICK)
+    found = dfp.design(
+        lambda x: one_link(x + jax.lax.stop_gradient(rounded(x) - x)), START, **QUICK
+    )
+    gains = abs(one_link(rounded(found.parameters)).channels.ravel()) ** 2
+    np.testing.assert_allclose(found.solution.wsr, np.log2(1 + gains), rtol=1e-4)
+    assert (gains > 0.75 * ALIGNED).all()
+
+
 @pytest.mark.parametrize(
     ("make_problem", "changes", "words"),
     [
@@ -80,19 +126,16 @@ def test_the_least_power_is_lowered_also_from_a_start_that_misses_the_floors():
         (one_link, {"start": {}}, "start holds no array"),
         (one_link, {"steps": -1}, "steps is -1"),
         (one_link, {"optimiser": "adam"}, "optax.adam"),
+        (one_link, {"project": 1}, "project is 1"),
+        (one_link, {"project": lambda x: None}, "project returned NoneType"),
+        (one_link, {"project": lambda x: x[0]}, r"shape \(3, 8\) into float32 of shape \(8,\)"),
+        (one_link, {"project": lambda x: x / 0}, "what project returned holds nan"),
         (one_link, {"method": "rzf"}, "needs an optimum"),
     ],
 )
 def test_bad_input_is_named(make_problem, changes, words):
     with pytest.raises(dfp.InputError, match=words):
         dfp.design(make_problem, **{"start": START, "steps": 2} | QUICK | changes)
-
-
-def tutorial(name, count, folder, monkeypatch):
-    monkeypatch.setattr(sys, "argv", [name, str(count), str(folder / "plot.png")])
-    names = runpy.run_path(str(ROOT / "examples" / name))
-    assert (folder / "plot.png").stat().st_size > 10_000
-    return names
 
 
 @pytest.mark.slow
@@ -107,6 +150,16 @@ def test_hybrid_tutorial(tmp_path, monkeypatch):
     for shares in tutorial("hybrid.py", 2, tmp_path, monkeypatch)["results"].values():
         fine, coarse, matched, _ = (np.mean(x, 1) for x in shares.values())
         assert (matched + 1 < fine).all() and (coarse < fine).all() and (fine < 100.01).all()
+
+
+@pytest.mark.slow
+def test_movable_antennas_tutorial(tmp_path, monkeypatch):
+    names = tutorial("movable.py", 4, tmp_path, monkeypatch)
+    places, (first, second) = names["found"].parameters, np.triu_indices(4, 1)
+    assert (abs(places).max((1, 2, 3)) <= 0.50001 * names["sides"]).all()
+    assert np.linalg.norm(places[:, :, first] - places[:, :, second], axis=-1).min() > 0.4999
+    designed, selected, _ = (x.mean(1) for x in names["rates"].values())
+    assert (designed > 1.01 * selected).all()
 
 
 @pytest.mark.slow

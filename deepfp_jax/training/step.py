@@ -17,6 +17,8 @@ from deepfp_jax.training.config import Schedule
 from deepfp_jax.training.losses import Example, loss
 from deepfp_jax.training.rollout import Rollout
 
+_GROUPS, _GROUP_ENTRIES = range(16, 33), 2**16
+
 
 class Gradient(NamedTuple):
     """Sums over the problems whose loss and gradient were finite."""
@@ -40,10 +42,18 @@ def make_optimiser(schedule: Schedule) -> optax.GradientTransformation:
 
 
 def problem_gradient(
-    rollout: Rollout, params: Params, example: Example, plain: bool = False
+    rollout: Rollout, params: Params, example: Example, plain: bool = False, group: int = 1
 ) -> Gradient:
-    """Unless `plain`, it is at or near unit norm, so that no single problem steers the batch."""
-    value, gradient = jax.value_and_grad(loss, argnums=1)(rollout, params, example)
+    """Unless `plain`, it is at or near unit norm, so that no single problem steers the batch.
+
+    With a `group`, the example holds that many problems, whose losses are added.
+    """
+
+    def total(params: Params) -> Array:
+        one = functools.partial(loss, rollout, params)
+        return jax.vmap(one)(example).sum() if group > 1 else one(example)
+
+    value, gradient = jax.value_and_grad(total)(params)
     size = sum(linalg.abs2(leaf).sum() for leaf in jax.tree.leaves(gradient))
     finite = jnp.isfinite(value) & jnp.isfinite(size)
     learned = rollout.recipe.method.learned
@@ -53,13 +63,16 @@ def problem_gradient(
     # For complex parameters `jax.grad` gives the conjugate of the ascent direction.
     direction = jax.tree.map(lambda g: jnp.where(finite, jnp.conj(g) * scale, 0), gradient)
     value = jnp.where(finite, value, 0).astype(jnp.float32)
-    return Gradient(direction, value, finite.astype(jnp.int32), mass)
+    return Gradient(direction, value, group * finite.astype(jnp.int32), mass)
 
 
 def gradient_program(rollout: Rollout, mesh: Mesh, plain: bool = False) -> Wrapped:
     def on_device(params: Params, examples: Example) -> Gradient:
         one = functools.partial(problem_gradient, rollout, params, plain=plain)
         if jax.default_backend() == "cpu":  # One problem at a time stays in cache.
+            if plain and (group := _group_size(examples)) > 1:
+                one = functools.partial(one, group=group)
+                examples = jax.tree.map(lambda x: x.reshape(-1, group, *x.shape[1:]), examples)
             zero = Gradient(
                 optax.tree.zeros_like(params), jnp.float32(0), jnp.int32(0), jnp.float32(0)
             )
@@ -74,6 +87,13 @@ def gradient_program(rollout: Rollout, mesh: Mesh, plain: bool = False) -> Wrapp
             on_device, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False
         )
     )
+
+
+def _group_size(examples: Example) -> int:
+    """Small problems share the products with the weights, which take most of their time."""
+    count, entries = len(channels := examples.instance.channels), channels[0].size
+    fitting = (n for n in _GROUPS if count % n == 0 and n * entries <= _GROUP_ENTRIES)
+    return max(fitting, default=1)
 
 
 def apply(

@@ -189,8 +189,10 @@ def test_fine_tuning_a_shipped_model_on_a_file(tmp_path, cli):
 
 
 @pytest.mark.slow
-def test_a_plain_gradient_is_that_of_the_batchs_mean_loss(tmp_path):
-    settings = resolve(config(stage="unsupervised", steps=1, plain_gradient=True))
+@pytest.mark.parametrize("batch_size", [2, 64], ids=["one by one", "in groups"])
+def test_a_plain_gradient_is_that_of_the_batchs_mean_loss(batch_size, tmp_path):
+    plain = config(stage="unsupervised", steps=1, plain_gradient=True, batch_size=batch_size)
+    settings = resolve(plain)
     shape = Architecture("deepfp", 2, 4, "scaled", 2, 4, 1)
     model = models.Model(shape, models.initial_params(shape, 0))
     feed = Feed(select(settings.channels, 0, True), model, schedule_of(settings))

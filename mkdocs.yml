@@ -42,6 +42,7 @@ nav:
       - docs/matlab.md
       - docs/files.md
       - docs/sionna.md
+      - docs/own-goals.md
       - docs/design.md
       - docs/conditions.md
       - docs/rate-targets.md

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from deepfp_jax.gradients.design import design as design
     from deepfp_jax.gradients.optimum import optimum as optimum
     from deepfp_jax.inputs.clustering import choose_clusters as choose_clusters
+    from deepfp_jax.optimising.api import optimise as optimise
     from deepfp_jax.precoding import precode as precode
     from deepfp_jax.problem import Problem as Problem
     from deepfp_jax.solution import Solution as Solution
@@ -37,6 +38,7 @@ _HOMES = {
     "load_channels": "files.loading",
     "load_model": "algorithms.models",
     "methods": "algorithms.registry",
+    "optimise": "optimising.api",
     "optimum": "gradients.optimum",
     "precode": "precoding",
     "rates": "solving.api",

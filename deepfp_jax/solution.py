@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     BREAKDOWN = 3
     MIN_RATE_UNMET = 4
     INFEASIBLE = 5
+    CONSTRAINT_UNMET = 6
 
     @property
     def advice(self) -> str:
@@ -48,6 +49,10 @@ class Status(enum.IntEnum):
                 "no beamformers meet min_rate within the power limits, and those that come closest "
                 "in proportion were kept; lower the floors to the rates that they reach, serve "
                 "fewer users, or raise the power"
+            ),
+            Status.CONSTRAINT_UNMET: (
+                "a constraint of optimise is broken, by as much as violation says, and the closest "
+                "answer was kept; loosen the constraints, or raise starts or iterations"
             ),
         }[self]
 

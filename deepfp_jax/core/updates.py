@@ -104,6 +104,13 @@ class Point(NamedTuple):
     sinr: Float[Array, "cell receiver stream"]  # under successive cancellation within a user
 
 
+class Extra(NamedTuple):
+    """Streams that belong to no user."""
+
+    signals: Complex[Array, "cell receiver rx extra"]  # those that interfere
+    power: Float[Array, "bs"]  # of all of them
+
+
 def make_network(
     channels: Complex[Array, "*subcarrier cell user link rx tx"],
     weights: Float[Array, "cell user"],
@@ -163,17 +170,28 @@ def received(network: Network, beams: Beams) -> Complex[Array, "cell receiver rx
     )
 
 
-def receive(network: Network, beams: Beams) -> Point:
+def arriving(network: Network, beams: Beams, extra: Extra | None) -> tuple[Array, Array | None]:
+    """`[cell, receiver, rx, heard_streams]`, and the noise that `csi_error` adds."""
+    signals = received(network, beams)
+    signals, added = signals.reshape(*signals.shape[:3], -1), None
+    if network.csi_error is not None:
+        added = estimates.noise(network.csi_error, beams, network.clusters, network.links)
+        added = added if extra is None else added + network.csi_error @ extra.power
+    if extra is not None:  # They come last, as if they were the streams of further users.
+        padding = -extra.signals.shape[-1] % beams.shape[2]
+        blank = jnp.zeros((*signals.shape[:3], padding), signals.dtype)
+        signals = jnp.concatenate([signals, extra.signals, blank], -1)
+    return signals, added
+
+
+def receive(network: Network, beams: Beams, extra: Extra | None = None) -> Point:
     """Computes every user's MMSE receiver (9) and SINR matrix (10) for these beams."""
     cells, users, streams, _ = beams.shape
     _, count, _, rx, _ = network.channels.shape
-    signals = received(network, beams).reshape(cells, count, rx, -1)
+    signals, added = arriving(network, beams, extra)
     owners = users * linking.own_place(network.links, cells)[:, None] + np.arange(users)
     owners = np.repeat(owners, count // users, 1).astype(np.int32)
-    per_noise = None
-    if network.csi_error is not None:
-        added = estimates.noise(network.csi_error, beams, network.clusters, network.links)
-        per_noise = lax.rsqrt(1 + added)
+    per_noise = None if added is None else lax.rsqrt(1 + added)
     rows, square = (fusing.shaped(cells, count, streams, n, kind=complex) for n in (rx, streams))
     like = (signals, rows, square, square, fusing.shaped(cells, count, streams))
     arguments, sizes = (signals, owners, per_noise), (*signals.shape[2:], streams)
@@ -215,6 +233,24 @@ def rates(point: Point) -> Float[Array, "cell receiver"]:
 def user_rates(network: Network, point: Point) -> Float[Array, "cell user"]:
     """Each user's rate in bit/s/Hz: the mean of `rates` over its subband."""
     return subbands.mean(rates(point), network.shares)
+
+
+def rate_changes(
+    network: Network, point: Point, beams: Beams, extra: Extra | None = None
+) -> Float[Array, "cell user"]:
+    """Has the gradient of `user_rates` at `point`, with the MMSE receivers held fixed.
+
+    dR = 2 Re tr(Y^H d(H V)) - d|U^H H V_others|^2 - |U|^2 d(noise), in nats. Differentiating
+    `receive` would give the same, at several times the cost.
+    """
+    own = linalg.times_adjoint(subbands.repeated(beams, network.shares), network.serving)
+    heard, added = arriving(network, beams, extra)
+    priced = linalg.adjoint_times(point.combiners, leaked(point))
+    nats = 2 * linalg.inner(update_y(point), own, PER_USER)
+    nats -= 2 * linalg.inner(priced, heard, PER_USER)
+    if added is not None:
+        nats -= energy(point.combiners, PER_USER) * added
+    return subbands.mean(nats, network.shares) / jnp.log(2.0)
 
 
 def weighted_sum_rate(network: Network, point: Point) -> Float[Array, ""]:

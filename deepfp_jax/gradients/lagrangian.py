@@ -13,10 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from deepfp_jax import linalg
-from deepfp_jax.conditions import budgets, clusters, estimates, subbands
+from deepfp_jax.conditions import budgets, clusters
 from deepfp_jax.core import updates
-from deepfp_jax.core.updates import PER_USER, Beams, Network, Point
+from deepfp_jax.core.updates import Beams, Network
 from deepfp_jax.gradients import kkt
 from deepfp_jax.iteration.instance import Instance
 from deepfp_jax.objectives.base import Goal, Objective
@@ -39,13 +38,13 @@ def lagrangian_and_value(objective: Objective, instance: Instance) -> tuple[Arra
     fixed_goal = held.goal(objective, fixed)
     value, slopes = jax.value_and_grad(utility, (1, 2))(fixed_goal, earned, point.beams)
     if kkt.is_needed(objective, goal):
-        found = kkt.multipliers(fixed, fixed_goal, point, _rate_changes, *slopes)
+        found = kkt.multipliers(fixed, fixed_goal, point, updates.rate_changes, *slopes)
         prices, counts, rest = found.of_rates, found.of_utility, found.terms(goal)
     else:
         prices, counts, rest = slopes[0], jnp.ones_like(value), jnp.zeros_like(value)
 
     def lagrangian(network: Network, goal: Goal, beams: Beams) -> Array:
-        changes = _rate_changes(network, point, beams)
+        changes = updates.rate_changes(network, point, beams)
         return counts * utility(goal, earned, beams) + (prices * changes).sum()
 
     total = lagrangian(network, goal, point.beams) + rest
@@ -54,23 +53,6 @@ def lagrangian_and_value(objective: Objective, instance: Instance) -> tuple[Arra
         total += (_limit_prices(fixed, point.beams, at_fixed) * goal.antenna_power).sum()
     sign = -1 if objective.saves_power else 1
     return sign * total, sign * value
-
-
-def _rate_changes(network: Network, point: Point, beams: Beams) -> Array:
-    """Has the gradient of the users' rates at `point`, with the MMSE receivers held fixed.
-
-    dR = 2 Re tr(Y^H d(H V)) - d|U^H H V_others|^2 - |U|^2 d(noise), in nats. Differentiating
-    `updates.receive` would give the same, at several times the cost.
-    """
-    own = linalg.times_adjoint(subbands.repeated(beams, network.shares), network.serving)
-    heard = updates.received(network, beams).reshape(point.interference.shape)
-    priced = linalg.adjoint_times(point.combiners, updates.leaked(point))
-    nats = 2 * linalg.inner(updates.update_y(point), own, PER_USER)
-    nats -= 2 * linalg.inner(priced, heard, PER_USER)
-    if network.csi_error is not None:
-        added = estimates.noise(network.csi_error, beams, network.clusters, network.links)
-        nats -= linalg.energy(point.combiners, PER_USER) * added
-    return subbands.mean(nats, network.shares) / jnp.log(2.0)
 
 
 def _limit_prices(network: Network, beams: Beams, lagrangian: Callable[[Beams], Array]) -> Array:

@@ -7,7 +7,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from deepfp_jax.linalg.native import binding
 from deepfp_jax.linalg.products import adjoint, inner, reciprocal, scaled
@@ -29,8 +29,8 @@ def _each(function: Callable[..., _Result], *stacks: Array) -> _Result:
 
 
 def eigh(
-    matrix: Complex[Array, "cell n n"],
-) -> tuple[Float[Array, "cell n"], Complex[Array, "cell n n"]]:
+    matrix: Inexact[Array, "cell n n"],
+) -> tuple[Float[Array, "cell n"], Inexact[Array, "cell n n"]]:
     """The rising eigenvalues of Hermitian matrices, and their vectors, without a gradient."""
     return _each(lambda one: jnp.linalg.eigh(one, symmetrize_input=False), matrix)
 

@@ -229,7 +229,7 @@ def kept_batch(problem: Problem, first: int | None, users: int) -> Batch:
     values = [x.item() for x in fields.values() if not x.ndim]
     if problem.subband or len(values) < len(fields):
         return Batch(problem, None, np, first, users)
-    kept = _of_scalars(channels.shape, tuple(fields), tuple(values), first, users)
+    kept = _of_scalars(channels.shape, tuple(fields), tuple(values), first, users, problem.is_flat)
     batch = object.__new__(Batch)
     vars(batch).update(vars(kept), _channels=channels if kept.shape else channels[None])
     return batch
@@ -242,9 +242,10 @@ def _of_scalars(
     values: tuple[float, ...],
     first: int | None,
     users: int,
+    is_flat: bool,
 ) -> Batch:
     problem, fields = object.__new__(Problem), dict(zip(names, values, strict=True))
-    vars(problem).update({name: np.array(x) for name, x in fields.items()})
+    vars(problem).update({name: np.array(x) for name, x in fields.items()}, is_flat=is_flat)
     problem.channels = np.broadcast_to(np.float32(0), shape)
     batch = Batch(problem, None, np, first, users)
     batch._kept = {"units": (math.sqrt(fields["power"]), fields["weights"])}

@@ -55,7 +55,7 @@ class Layout(NamedTuple):
         return whole[:count]
 
     def _by_device(self, array: np.ndarray) -> np.ndarray:
-        return array.reshape(self.mesh.size, -1, *array.shape[1:])
+        return array.reshape(self.mesh.size, len(array) // self.mesh.size, *array.shape[1:])
 
 
 def on_cpus(mesh: Mesh, entries: int, may_stop: bool, is_long: bool) -> Layout:

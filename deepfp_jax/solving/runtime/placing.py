@@ -117,7 +117,7 @@ def _putter(mesh: Mesh, sharded: bool) -> Callable[[Any], Array]:
     def put(array: np.ndarray) -> Array:
         parts = [array] * len(devices)
         if sharded and len(devices) > 1:
-            parts = list(array.reshape(len(devices), -1, *array.shape[1:]))
+            parts = list(array.reshape(len(devices), len(array) // len(devices), *array.shape[1:]))
         return batched_device_put(
             abstract(array.shape, array.dtype), sharding, parts, devices, True
         )

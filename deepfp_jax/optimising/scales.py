@@ -1,0 +1,80 @@
+"""The sizes of the objective, the constraints and the variables, so that no unit matters."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from deepfp_jax import linalg
+from deepfp_jax.optimising.goal import Values
+from deepfp_jax.optimising.signals import Sent
+
+Evaluate = Callable[[Sent], Values]
+_PROBES, _SHAKE = 3, 0.3
+# Where a constraint's sides both tend to zero, these shares of its range count as nothing.
+_OF_VARIABLES, _OF_STREAMS = 1e-3, 1e-9
+
+
+class Scales(NamedTuple):
+    objective: Array  # what it changes by, if everything that is sent changes by its own size
+    variables: Array  # the change that matches that. It is infinite if no constraint tells.
+    reach: Array  # what each constraint changes by
+    violation: Array  # of each constraint, relative to its sides
+
+
+def excess(values: Values) -> Array:
+    """The amount by which each constraint is broken. An infinite bound is never near."""
+    difference = values.low - values.high
+    return jnp.where(difference == -jnp.inf, -1, difference)
+
+
+def scales(evaluate: Evaluate, sent: Sent) -> Scales:
+    values = evaluate(sent)
+
+    def change(to: Sent) -> Array:
+        difference = abs(excess(evaluate(to)) - excess(values))
+        return jnp.where(jnp.isfinite(difference), difference, 0)
+
+    by_powers, by_anything = jax.vmap(change)(_shaken(sent)).reshape(2, _PROBES, -1).mean(1)
+    slopes = abs(jax.jacfwd(lambda x: excess(evaluate(sent._replace(variables=x))))(sent.variables))
+    reach = by_powers + by_anything
+    variables = jnp.where(slopes * reach[:, None] > 0, reach[:, None] / slopes, jnp.inf)
+    variables = variables.min(0, initial=jnp.inf)
+    steps = jnp.where(jnp.isfinite(variables), variables, abs(sent.variables))
+
+    sides, by_variables = jnp.stack([abs(values.low), abs(values.high)]), slopes @ steps
+    against_zero = (sides.min(0) == 0) * (by_powers + by_variables + _OF_STREAMS * by_anything)
+    sizes = jnp.maximum(sides.max(0), jnp.maximum(against_zero, _OF_VARIABLES * by_variables))
+    violation = jnp.where(excess(values) <= 0, 0, excess(values) / sizes)
+    return Scales(
+        _objective_size(evaluate, sent, steps), variables, reach + by_variables, violation
+    )
+
+
+def _objective_size(evaluate: Evaluate, sent: Sent, steps: Array) -> Array:
+    """To first order, and to second for a goal that is met where its slope is zero."""
+    gradient = jax.grad(lambda x: evaluate(x).objective)
+    moves = sent._replace(variables=steps)
+    slopes, bends = jax.jvp(gradient, (sent,), (moves,))
+    of_streams = jnp.sqrt(linalg.abs2(slopes.streams).sum() * sent.spent.sum())
+    first = sum(abs(slopes[n] * moves[n]).sum() for n in (0, 1, 3)) + of_streams
+    second = abs(sum((x * move).real.sum() for x, move in zip(bends, moves, strict=True)))
+    return jnp.maximum(first, jnp.where(jnp.isfinite(second), second, 0))
+
+
+def _shaken(sent: Sent) -> Sent:
+    """Several with other powers, and then as many in which even what was zero has changed."""
+    rng = np.random.default_rng(0)
+
+    def shaken(x: Array, shape: tuple[int, ...], noise: np.ndarray) -> Array:
+        factors = 1 + _SHAKE * rng.uniform(0.5, 1.5, (_PROBES, *shape))
+        size = _SHAKE * jnp.sqrt(linalg.abs2(x).mean())
+        return jnp.concatenate([x * factors, x + size * noise])
+
+    positive = (shaken(x, x.shape, rng.uniform(0.5, 1.5, (_PROBES, *x.shape))) for x in sent[:2])
+    noise = rng.normal(size=(_PROBES, *sent.streams.shape, 2)) @ [1, 1j]
+    streams = shaken(sent.streams, (len(sent.streams), 1), noise)
+    return Sent._make([*positive, streams, jnp.tile(sent.variables, (2 * _PROBES, 1))])

@@ -168,13 +168,17 @@ def splitting(*_: Any) -> Iterator[Row]:
 
 
 def seven_cells(draws: int, split: Split) -> Iterator[Row]:
-    """Four users of another drop are protected: each allows as much interference as its noise."""
+    """Four users of another drop are protected: each allows 1% of what it would have heard."""
     problem = paper_problems(8)
     others = np.asarray(problem.channels)[4:, :4, 0, :, 0].reshape(4, 4, -1)
     problem = dfp.Problem(problem.channels[:4], problem.power, problem.noise)
-    limit = float(problem.noise)
-    found, row = timed(problem, sum_rate, lambda point, G: [(received(G, point), limit)], others)
-    yield row | share(found.value, np.asarray(dfp.solve(problem).wsr))
+    free = dfp.solve(problem)
+    heard = np.einsum(
+        "dpct,dcuts->dpcus", others.reshape(4, 4, problem.stations, -1), free.beamformers
+    )
+    data = others, 0.01 * (abs(heard) ** 2).sum((2, 3, 4))
+    found, row = timed(problem, *GOALS["limits"], data)
+    yield row | share(found.value, np.asarray(free.wsr))
 
 
 CASES: dict[str, Callable[..., Iterator[Row]]] = {
@@ -196,7 +200,8 @@ def main(cases: tuple[str, ...] = (), /, draws: int = 32, split: Split = "test")
         try:
             for row in CASES[name](draws, split):
                 rounded = {
-                    k: x if k == "rival" else np.round(x, 4).tolist() for k, x in row.items()
+                    k: x if k == "rival" else np.round(np.float64(x), 4).tolist()
+                    for k, x in row.items()
                 }
                 print(name, json.dumps(rounded), flush=True)
         except FileNotFoundError as error:

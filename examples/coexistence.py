@@ -24,26 +24,29 @@ def interference(G: np.ndarray, precoder: np.ndarray) -> np.ndarray:
     return (abs(G @ precoder) ** 2).sum(-1)
 
 
-# A simple rival sends nothing towards G. That leaves room for three users, and is our start.
+# A simple rival sends nothing towards G.
 null_space = np.linalg.svd(G)[2][:, protected:].conj().mT
 nulled = dfp.precode(H @ null_space, power, 1.0)
 
 problem = dfp.Problem.from_matrix(np.broadcast_to(H, (len(limits), *H.shape)), power, noise=1.0)
-found = dfp.optimise(
-    problem,
-    lambda point, data: point.rates.sum(),
-    subject_to=lambda point, data: [(interference(data["G"], point.precoder), data["limit"])],
-    data={"G": G[None], "limit": limits},
-    init=null_space @ nulled.precoder,
-    starts=4,  # The others have all four users on.
-)
+runs = [
+    dfp.optimise(
+        problem,
+        lambda point, data: point.rates.sum(),
+        subject_to=lambda point, data: [(interference(data["G"], point.precoder), data["limit"])],
+        data={"G": G[None], "limit": limits},
+        init=init,
+    )
+    # Tight limits leave room for three users, and the rival's choice of them is a good start.
+    for init in (None, null_space @ nulled.precoder)
+]
 
 # Another turns the power down until the limits hold.
 free = dfp.precode(H, power, 1.0).precoder
 gains = np.minimum(limits / interference(G, free).max(-1), 1)
 quieter = np.sqrt(gains)[..., None, None] * free
 rates = {
-    "optimise": found.value,
+    "optimise": np.maximum(runs[0].value, runs[1].value),
     "Nulls": np.tile(nulled.rates.sum(-1), (len(limits), 1)),
     "Less power": dfp.rates(problem, quieter.mT[..., None]).sum(-1),
 }

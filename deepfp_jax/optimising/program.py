@@ -89,13 +89,13 @@ class Program:
 
 
 def _start(signals: Signals, given: Unknowns, number: Array, key: Array) -> Unknowns:
-    """The first is the given one, with no stream quite off. The others have random powers."""
+    """The given one with no stream quite off, then one of equal powers, and then random ones."""
     sizes = [given.beams.size, given.extra.size]
     keys = jax.random.split(jax.random.fold_in(key, number))
     noises = jnp.split(jax.random.normal(keys[0], (sum(sizes),), complex), sizes[:1])
     count = given.beams.size // given.beams.shape[-1]
     falls = jax.random.uniform(keys[1], (count + len(given.extra),), float, 0, _POWER_RANGE_DB)
-    amplitudes = jnp.split(10 ** ((falls.min() - falls) / 20), [count])
+    amplitudes = jnp.split(10 ** ((falls.min() - falls) * (number > 1) / 20), [count])
     total = signals.sent(given).spent.sum()
     peak_snr = linalg.abs2(signals.channels).sum(-1).max()
     faint = jnp.sqrt(_FAINT * jnp.minimum(jnp.where(total > 0, total, 1), 1 / peak_snr))

@@ -52,8 +52,9 @@ def from_start(task: Task, start: Unknowns, most: Array) -> tuple[Found, Array]:
 
         penalties = state.stiffness * here.whole / jnp.where(ranges > 0, ranges, 1)
         allowed = jnp.where(is_done, 0, jnp.minimum(_STEPS_PER_ROUND, most - state.steps))
-        unknowns, taken = _lowered(task, here, _seeded(here, is_first), penalties, allowed)
-        updated = jnp.maximum(multipliers + penalties * task(task.signals.sent(unknowns))[1], 0)
+        unknowns, taken = _lowered(here, _seeded(here, is_first), penalties, allowed)
+        excess = here.task(task.signals.sent(unknowns))[1]
+        updated = jnp.maximum(multipliers + penalties * excess, 0)
 
         error = ((updated - multipliers) ** 2 / (penalties * state.stiffness * here.whole)).sum()
         is_slow = (error > state.error / 4) & (taken < allowed) & (error > task.tol**2)
@@ -77,10 +78,10 @@ def from_start(task: Task, start: Unknowns, most: Array) -> tuple[Found, Array]:
 
 
 def _lowered(
-    task: Task, here: Survey, origin: Unknowns, penalties: Array, most: Array
+    here: Survey, origin: Unknowns, penalties: Array, most: Array
 ) -> tuple[Unknowns, Array]:
     """Where the descent on the augmented Lagrangian ends, and its number of steps."""
-    (multipliers, _, ranges), whole = here.duals, here.whole
+    task, (multipliers, _, ranges), whole = here.task, here.duals, here.whole
     is_near = (multipliers > 0) | (here.excess > -_NEAR * jnp.sqrt(ranges))
     relaxed = metric.relaxing(here.jacobian * jnp.sqrt(is_near * penalties / whole)[:, None])
 

@@ -16,6 +16,8 @@ Evaluate = Callable[[Sent], Values]
 _PROBES, _SHAKE = 3, 0.3
 # Where a constraint's sides both tend to zero, these shares of its range count as nothing.
 _OF_VARIABLES, _OF_STREAMS = 1e-3, 1e-9
+_ALLOWANCE = 5e-5  # of that nothing
+_MOST_SLOPE = 30  # over the change that shaking brings. Near a pole, a slope says little.
 
 
 class Scales(NamedTuple):
@@ -23,6 +25,7 @@ class Scales(NamedTuple):
     variables: Array  # the change that matches that. It is infinite if no constraint tells.
     reach: Array  # what each constraint changes by
     violation: Array  # of each constraint, relative to its sides
+    allowance: Array  # A bound of zero, as on a null, has no multiplier unless it gives this much.
 
 
 def excess(values: Values) -> Array:
@@ -33,12 +36,9 @@ def excess(values: Values) -> Array:
 
 def scales(evaluate: Evaluate, sent: Sent) -> Scales:
     values = evaluate(sent)
-
-    def change(to: Sent) -> Array:
-        difference = abs(excess(evaluate(to)) - excess(values))
-        return jnp.where(jnp.isfinite(difference), difference, 0)
-
-    by_powers, by_anything = jax.vmap(change)(_shaken(sent)).reshape(2, _PROBES, -1).mean(1)
+    shaken = jax.vmap(evaluate)(_shaken(sent))
+    changes = jnp.nan_to_num(abs(excess(shaken) - excess(values)), posinf=0)
+    by_powers, by_anything = changes.reshape(2, _PROBES, -1).mean(1)
     slopes = abs(jax.jacfwd(lambda x: excess(evaluate(sent._replace(variables=x))))(sent.variables))
     reach = by_powers + by_anything
     variables = jnp.where(slopes * reach[:, None] > 0, reach[:, None] / slopes, jnp.inf)
@@ -49,18 +49,19 @@ def scales(evaluate: Evaluate, sent: Sent) -> Scales:
     against_zero = (sides.min(0) == 0) * (by_powers + by_variables + _OF_STREAMS * by_anything)
     sizes = jnp.maximum(sides.max(0), jnp.maximum(against_zero, _OF_VARIABLES * by_variables))
     violation = jnp.where(excess(values) <= 0, 0, excess(values) / sizes)
-    return Scales(
-        _objective_size(evaluate, sent, steps), variables, reach + by_variables, violation
-    )
+    allowance = (sides.min(0) == 0) * _ALLOWANCE * _OF_STREAMS * by_anything
+    steepest = _MOST_SLOPE * abs(shaken.objective - values.objective).max()
+    objective = _objective_size(evaluate, sent, steps, steepest)
+    return Scales(objective, variables, reach + by_variables, violation, allowance)
 
 
-def _objective_size(evaluate: Evaluate, sent: Sent, steps: Array) -> Array:
+def _objective_size(evaluate: Evaluate, sent: Sent, steps: Array, steepest: Array) -> Array:
     """To first order, and to second for a goal that is met where its slope is zero."""
     gradient = jax.grad(lambda x: evaluate(x).objective)
     moves = sent._replace(variables=steps)
     slopes, bends = jax.jvp(gradient, (sent,), (moves,))
     of_streams = jnp.sqrt(linalg.abs2(slopes.streams).sum() * sent.spent.sum())
-    first = sum(abs(slopes[n] * moves[n]).sum() for n in (0, 1, 3)) + of_streams
+    first = sum(abs(slopes[n] * moves[n]).sum() for n in (0, 1, 3)) + jnp.fmin(of_streams, steepest)
     second = abs(sum((x * move).real.sum() for x, move in zip(bends, moves, strict=True)))
     return jnp.maximum(first, jnp.where(jnp.isfinite(second), second, 0))
 

@@ -29,11 +29,12 @@ class Task:
     signals: Signals
     evaluate: Evaluate
     tol: Array
+    allowance: Array | float = 0.0  # for each constraint
 
     def __call__(self, sent: Sent) -> tuple[Array, Array]:
         """The objective, and the amount by which each constraint is broken."""
         values, used = self.evaluate(sent), self.signals.shares_used(sent.spent)
-        return values.objective, jnp.concatenate([used - 1, scales.excess(values)])
+        return values.objective, jnp.concatenate([used - 1, scales.excess(values) - self.allowance])
 
     @property
     def budgets(self) -> int:
@@ -71,6 +72,7 @@ class Duals(NamedTuple):
 
 
 class Survey(NamedTuple):
+    task: Task  # with the allowance at this point
     found: Found
     duals: Duals
     metric: Metric
@@ -84,15 +86,17 @@ class Survey(NamedTuple):
 def survey(task: Task, at: Unknowns, before: Duals, is_first: Array) -> Survey:
     signals, count = task.signals, len(before.multipliers)
     sent, ahead = jax.linearize(signals.sent, at)
+    sizes = scales.scales(task.evaluate, sent)
+    task = dataclasses.replace(task, allowance=sizes.allowance)
     (value, excess), changes = jax.linearize(task, sent)
     back = jax.linear_transpose(lambda move: changes(ahead(move)), at)
-    sizes = scales.scales(task.evaluate, sent)
     size = jnp.where(sizes.objective > 0, sizes.objective, 1)
 
     (uphill,) = back((jnp.ones(()), jnp.zeros(count)))
     first = jnp.zeros(count).at[: len(sent.spent)].set(_budget_prices(signals, at, uphill))
     multipliers = jnp.where(is_first, first, before.multipliers)
-    prices = jnp.maximum(multipliers, _FADING * before.prices)
+    # A price that outlived its slack would stiffen the metric, and so hide the gain that is left.
+    prices = jnp.maximum(multipliers, jnp.minimum(_FADING * before.prices, size / abs(excess)))
     bought = multipliers @ jnp.maximum(excess, 0)
     whole = size + bought
 
@@ -118,7 +122,7 @@ def survey(task: Task, at: Unknowns, before: Duals, is_first: Array) -> Survey:
     worth = value - 2 * bought + _PREFERENCE * size * is_stationary
     found = Found(at, sent.rates, value, violation, is_stationary, worth)
     duals = Duals(multipliers, prices, ranges)
-    return Survey(found, duals, shape, excess, jacobian, size, whole, remains)
+    return Survey(task, found, duals, shape, excess, jacobian, size, whole, remains)
 
 
 def _budget_prices(signals: Signals, at: Unknowns, uphill: Unknowns) -> Array:

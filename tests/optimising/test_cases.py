@@ -27,7 +27,9 @@ def test_sensing_tutorial(tmp_path, monkeypatch):
 
 def test_coexistence_tutorial(tmp_path, monkeypatch):
     names = tutorial("coexistence.py", 4, tmp_path, monkeypatch)
-    caused = names["interference"](names["G"], names["found"].precoder).max(-1)
+    caused = names["interference"](names["G"], np.array([x.precoder for x in names["runs"]])).max(
+        -1
+    )
     assert (caused <= 1.001 * names["limits"]).all()
     ours, *rivals = (x.mean(1) for x in names["rates"].values())
     assert (ours > 0.999 * np.max(rivals, 0)).all()

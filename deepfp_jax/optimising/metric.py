@@ -67,6 +67,7 @@ def around(
     extra = _whitening(extra, damping, size) * signals.live.ravel()
     bends = jax.hessian(lambda x: lagrangian(sent._replace(variables=x)))(at.variables)
     curvature = 1 / reach**2 + abs(jnp.nan_to_num(jnp.diag(bends))) / size
+    curvature += jnp.where(jnp.isinf(reach), slopes.variables / size, 0) ** 2
     lengths = jnp.where(curvature > 0, curvature**-0.5, jnp.maximum(abs(at.variables), 1))
     return Metric(beams, extra, lengths)
 

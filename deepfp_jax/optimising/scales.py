@@ -17,7 +17,7 @@ _PROBES, _SHAKE = 3, 0.3
 # Where a constraint's sides both tend to zero, these shares of its range count as nothing.
 _OF_VARIABLES, _OF_STREAMS = 1e-3, 1e-9
 _ALLOWANCE = 5e-5  # of that nothing
-_MOST_SLOPE = 30  # over the change that shaking brings. Near a pole, a slope says little.
+_MOST_SLOPE = 5  # over the change that shaking brings. Near a pole, a slope says little.
 
 
 class Scales(NamedTuple):
@@ -41,8 +41,7 @@ def scales(evaluate: Evaluate, sent: Sent) -> Scales:
     by_powers, by_anything = changes.reshape(2, _PROBES, -1).mean(1)
     slopes = abs(jax.jacfwd(lambda x: excess(evaluate(sent._replace(variables=x))))(sent.variables))
     reach = by_powers + by_anything
-    variables = jnp.where(slopes * reach[:, None] > 0, reach[:, None] / slopes, jnp.inf)
-    variables = variables.min(0, initial=jnp.inf)
+    variables = _variable_sizes(slopes, reach, excess(values), sent.variables)
     steps = jnp.where(jnp.isfinite(variables), variables, abs(sent.variables))
 
     sides, by_variables = jnp.stack([abs(values.low), abs(values.high)]), slopes @ steps
@@ -51,19 +50,41 @@ def scales(evaluate: Evaluate, sent: Sent) -> Scales:
     violation = jnp.where(excess(values) <= 0, 0, excess(values) / sizes)
     allowance = (sides.min(0) == 0) * _ALLOWANCE * _OF_STREAMS * by_anything
     steepest = _MOST_SLOPE * abs(shaken.objective - values.objective).max()
-    objective = _objective_size(evaluate, sent, steps, steepest)
+    objective = _objective_size(evaluate, sent, variables, steepest)
     return Scales(objective, variables, reach + by_variables, violation, allowance)
 
 
-def _objective_size(evaluate: Evaluate, sent: Sent, steps: Array, steepest: Array) -> Array:
+def _variable_sizes(slopes: Array, reach: Array, excess: Array, values: Array) -> Array:
+    """The nearest constraint that ties a variable to the streams, or to another that is tied.
+
+    A broken bound on the variables alone may call for more.
+    """
+
+    def nearest(reach: Array) -> Array:
+        spans = (reach + abs(excess))[:, None] / slopes
+        return jnp.where(slopes * reach[:, None] > 0, spans, jnp.inf).min(0, initial=jnp.inf)
+
+    direct = nearest(reach)
+    chained = nearest(reach + slopes @ jnp.nan_to_num(direct, posinf=0))
+    tied = jnp.where(jnp.isinf(direct), chained, direct)
+    is_broken = ((reach == 0) & (excess > 0))[:, None] & (slopes > 0)
+    needed = jnp.where(is_broken, excess[:, None] / slopes, 0).max(0, initial=0)
+    return jnp.maximum(jnp.where(jnp.isinf(tied) & (needed > 0), abs(values), tied), needed)
+
+
+def _objective_size(evaluate: Evaluate, sent: Sent, variables: Array, steepest: Array) -> Array:
     """To first order, and to second for a goal that is met where its slope is zero."""
-    gradient = jax.grad(lambda x: evaluate(x).objective)
-    moves = sent._replace(variables=steps)
-    slopes, bends = jax.jvp(gradient, (sent,), (moves,))
+    slopes, bend = jax.linearize(jax.grad(lambda x: evaluate(x).objective), sent)
     of_streams = jnp.sqrt(linalg.abs2(slopes.streams).sum() * sent.spent.sum())
-    first = sum(abs(slopes[n] * moves[n]).sum() for n in (0, 1, 3)) + jnp.fmin(of_streams, steepest)
-    second = abs(sum((x * move).real.sum() for x, move in zip(bends, moves, strict=True)))
-    return jnp.maximum(first, jnp.where(jnp.isfinite(second), second, 0))
+    of_powers = abs(slopes.rates * sent.rates).sum() + abs(slopes.spent * sent.spent).sum()
+    first = of_powers + jnp.fmin(of_streams, steepest)
+
+    # A free variable's value may be a mere offset, so it counts only if nothing else does.
+    tied = jnp.nan_to_num(variables, posinf=0)
+    steps = jnp.where(first + abs(slopes.variables) @ tied > 0, tied, abs(sent.variables))
+    moves = sent._replace(variables=steps)
+    second = abs(sum((x * move).real.sum() for x, move in zip(bend(moves), moves, strict=True)))
+    return jnp.maximum(first + abs(slopes.variables) @ steps, jnp.nan_to_num(second, posinf=0))
 
 
 def _shaken(sent: Sent) -> Sent:

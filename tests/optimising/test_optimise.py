@@ -176,6 +176,42 @@ def test_an_extra_stream_comes_on_and_interferes_unless_it_is_cancelled(cancelle
 
 
 @pytest.mark.slow
+def test_a_cramer_rao_bound_is_lowered_from_a_start_near_its_pole():
+    """The trace of the inverse covariance is least for equal power in all 4 directions."""
+
+    def bound(x, _):
+        return -jnp.trace(jnp.linalg.inv(x.precoder @ x.precoder.conj().T)).real
+
+    found = dfp.optimise(CELL, bound, lambda x, _: [(0.1, x.rates)], extra_streams=2)
+    np.testing.assert_allclose(-found.value, 4**2 / 10, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_limit_of_zero_gives_the_best_beams_in_the_null_space():
+    found = dfp.optimise(dfp.Problem.from_matrix(H[:, :1], 10.0, 1.0), sum_rate, limited, (G, 0.0))
+    gains = (abs(H[:, :1] @ np.linalg.svd(G)[2][:, 2:].conj().mT) ** 2).sum((1, 2))
+    np.testing.assert_allclose(found.value, np.log2(1 + 10 * gains), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_variables_may_start_far_from_their_answer_in_any_unit():
+    """The least peak power of an antenna has equal amplitudes. The second variable is free."""
+    found = dfp.optimise(
+        dfp.Problem.from_matrix(H[:, :1], 1e5, 1.0),
+        lambda x, data: -x.variables[0] / data[0] + jnp.sin(x.variables[1] / data[0]),
+        lambda x, data: [
+            (1.0, x.rates),
+            (data[0] * abs(x.precoder) ** 2, x.variables[0] - data[1]),
+        ],
+        data=([1, 1e-9, 1e9, 1, 1, 1], np.array([0, 0, 0, 0, 10, -10])),
+        variables=[0.0, 0.0],
+    )
+    peak = (abs(found.precoder) ** 2).max((1, 2))
+    np.testing.assert_allclose(peak, abs(H[:, 0]).sum(-1) ** -2.0, rtol=5e-3)
+    np.testing.assert_allclose(found.value + peak, [1, 1, 1, 1, -9, 11], rtol=1e-3)
+
+
+@pytest.mark.slow
 def test_further_starts_leave_a_local_optimum():
     """Of two links that drown each other, the start serves the weaker."""
     links = dfp.Problem(np.array([[1.0, 3], [3, 2]])[:, None, :, None, None], 10.0, 1.0)

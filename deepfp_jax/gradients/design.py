@@ -10,7 +10,14 @@ import optax
 
 from deepfp_jax.errors import InputError, require_count, warn
 from deepfp_jax.gradients import envelope
-from deepfp_jax.inputs.arrays import as_array, as_field, is_traced, require_finite, tracing
+from deepfp_jax.inputs.arrays import (
+    as_array,
+    as_field,
+    as_unknowns,
+    is_traced,
+    require_finite,
+    tracing,
+)
 from deepfp_jax.linalg import full_precision
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Solution
@@ -106,18 +113,9 @@ def _optimum(
 
 
 def _as_parameters(start: Any) -> Any:
-    def checked(values: Any) -> jax.Array:
-        if np.iscomplexobj(values := as_array("start", values)):
-            raise InputError(
-                "start is complex; give real parameters, such as phases or real and imaginary "
-                "parts, and form the complex numbers in make_problem"
-            )
-        require_finite("start", values)
-        return jnp.asarray(values)
-
     if not jax.tree.leaves(start):
         raise InputError("start holds no array; give the first parameters")
-    return jax.tree.map(checked, start)
+    return jax.tree.map(lambda x: jnp.asarray(as_unknowns("start", x, "make_problem")), start)
 
 
 def _projected(project: Callable | None, parameters: Any) -> Any:

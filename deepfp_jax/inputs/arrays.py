@@ -69,6 +69,17 @@ def as_array(name: str, values: ArrayLike, kinds: str = "iufc") -> Values:
     return array if traced or keeps_type else array.astype(np.float64)
 
 
+def as_unknowns(name: str, start: ArrayLike, where: str) -> Values:
+    """The start of real numbers that are to be optimised, for use in the function `where`."""
+    if np.iscomplexobj(values := as_array(name, start)):
+        raise InputError(
+            f"{name} is complex; give real numbers, such as phases or real and imaginary parts, "
+            f"and form the complex ones in {where}"
+        )
+    require_finite(name, values)
+    return values
+
+
 def as_field(name: str, given: ArrayLike, like: str = "") -> Values:
     """Checks the values by the row `name` of `FIELDS` or, if there is none, by the row `like`."""
     field = FIELDS.get(name) or FIELDS[like]

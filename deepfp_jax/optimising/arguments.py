@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from deepfp_jax.errors import InputError
-from deepfp_jax.inputs.arrays import as_array, require_finite
+from deepfp_jax.inputs.arrays import as_array, as_unknowns, require_finite
 from deepfp_jax.optimising import precoders
 from deepfp_jax.problem import Problem
 from deepfp_jax.problem.beamformers import as_beamformers
@@ -29,13 +29,7 @@ def require_served(problem: Problem, *others: Any) -> None:
 
 def as_variables(start: Any) -> Any:
     def checked(values: Any) -> Values:
-        if np.iscomplexobj(values := as_array("variables", values)):
-            raise InputError(
-                "variables is complex; give real and imaginary parts, and form the complex "
-                "numbers in your functions"
-            )
-        require_finite("variables", values)
-        return values.astype(float)
+        return as_unknowns("variables", values, "your functions").astype(float)
 
     return jax.tree.map(checked, start, is_leaf=_is_list_of_numbers)
 

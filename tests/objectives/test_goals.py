@@ -64,7 +64,7 @@ def test_floors_out_of_reach_are_reported_and_missed_by_the_least_share():
     assert (near.status, far.status) == (dfp.Status.OK, dfp.Status.MIN_RATE_UNMET)
     np.testing.assert_allclose(far.rates[0], fairest, rtol=0.01)
     assert "lower floors" in dfp.Status.MIN_RATE_UNMET.advice
-    assert list(dfp.Status) == [0, 1, 2, 3, 4, 5]
+    assert list(dfp.Status) == [0, 1, 2, 3, 4, 5, 6]
     assert dfp.Status.MIN_RATE_UNMET == 4
 
 

@@ -10,6 +10,7 @@ from deepfp_jax.system import forks, old_paths, watching
 if TYPE_CHECKING:
     from deepfp_jax.algorithms.models import load_model as load_model
     from deepfp_jax.algorithms.registry import methods as methods
+    from deepfp_jax.capacity import sum_capacity as sum_capacity
     from deepfp_jax.errors import InputError as InputError
     from deepfp_jax.files.loading import load_channels as load_channels
     from deepfp_jax.gradients.design import design as design
@@ -44,6 +45,7 @@ _HOMES = {
     "rates": "solving.api",
     "separate_streams": "solving.api",
     "solve": "solving.api",
+    "sum_capacity": "capacity",
     "use_all_cores": "system.devices",
 }
 __all__ = list(_HOMES)

@@ -12,8 +12,8 @@ from tests.support import ROOT
 # In each package, a module may import only itself and those before it.
 ORDERS = {
     "deepfp_jax": """errors solution system linalg inputs problem conditions objectives core
-        algorithms iteration default solving precoding gradients optimising scenarios files sources
-        training evaluation matlab torch sionna cli __init__ __main__""",
+        algorithms iteration default solving precoding capacity gradients optimising scenarios
+        files sources training evaluation matlab torch sionna cli __init__ __main__""",
     "deepfp_jax.objectives": """logs feedback base weight_updates sum_rate min_power
         proportional_fair max_min __init__""",
     "deepfp_jax.iteration": """__init__ instance packing loops stepping solver driver adaptive

@@ -47,6 +47,7 @@ nav:
       - docs/conditions.md
       - docs/rate-targets.md
       - docs/joint-transmission.md
+      - docs/uplink.md
       - docs/large-networks.md
       - docs/training.md
       - docs/adding-a-method.md

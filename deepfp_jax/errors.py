@@ -10,6 +10,7 @@ from typing import Any
 
 MAX_CHANNEL_ENTRIES = 2**28
 MAX_RECEIVE_ANTENNAS = 2**14
+_COUNTED_PER_USER = 16  # Further antennas of a user cost only their share of the channels.
 # Controls, marks that turn the direction of text, and bytes that were no character.
 _UNSAFE = re.compile(r"[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -66,10 +67,11 @@ def require_size(
 ) -> None:
     """Refuses a problem too large to hold. `users` counts the whole network."""
     entries = subcarriers * users * stations * rx * tx
-    if entries > MAX_CHANNEL_ENTRIES or users * rx > MAX_RECEIVE_ANTENNAS:
+    if entries > MAX_CHANNEL_ENTRIES or users * min(rx, _COUNTED_PER_USER) > MAX_RECEIVE_ANTENNAS:
         band = f" on {subcarriers} subcarriers" if subcarriers > 1 else ""
         raise InputError(
             f"one problem of {users} users, {stations} base stations and {tx} x {rx} antennas"
             f"{band} is past the size limit ({MAX_CHANNEL_ENTRIES:,} channel entries, "
-            f"{MAX_RECEIVE_ANTENNAS:,} receive antennas in all); check the axis order, or {cure}"
+            f"{MAX_RECEIVE_ANTENNAS:,} receive antennas in all, of which a user counts "
+            f"{_COUNTED_PER_USER} at most); check the axis order, or {cure}"
         )

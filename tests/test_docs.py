@@ -147,6 +147,13 @@ def test_cell_free_tutorial(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+def test_uplink_tutorial(tmp_path, monkeypatch):
+    rates = np.array(list(pages.tutorial("uplink.py", 1, tmp_path, monkeypatch)["rates"].values()))
+    measures = (rates.sum((1, 2)), np.log(rates + 1e-9).sum((1, 2)), rates.min((1, 2)))
+    assert [x.argmax() for x in measures] == [2, 3, 4]
+
+
+@pytest.mark.slow
 def test_least_power_tutorial(tmp_path, monkeypatch):
     names = pages.tutorial("least_power.py", 5, tmp_path, monkeypatch)
     assert (names["least"] <= names["zero_forcing"] * 1.001).all()

@@ -50,7 +50,11 @@ def step(
     return updates.gradient_step(point.beams, direction, size, network.antenna_power), None
 
 
-METHOD = Method(step, serves=(*conditions.ALL, conditions.MAX_STREAMS, conditions.LINKS), pads=True)
+METHOD = Method(
+    step,
+    serves=(*conditions.ALL, conditions.MAX_STREAMS, conditions.LINKS, conditions.UPLINK),
+    pads=True,
+)
 BOUNDS = {
     "eigenvalue": METHOD,
     "frobenius": Method(partial(step, bound=frobenius_norm), serves=METHOD.serves, pads=True),

@@ -32,4 +32,9 @@ def step(network: Network, point: Point, memory: Memory) -> tuple[Beams, Memory]
     return beams, (point.beams, taken + 1)
 
 
-METHOD = Method(step, init, serves=(*conditions.OF_PROBLEM, conditions.MAX_STREAMS), pads=True)
+METHOD = Method(
+    step,
+    init,
+    serves=(*conditions.OF_PROBLEM, conditions.MAX_STREAMS, conditions.UPLINK),
+    pads=True,
+)

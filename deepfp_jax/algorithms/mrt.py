@@ -12,5 +12,8 @@ from deepfp_jax import conditions
 from deepfp_jax.algorithms.base import Method
 
 METHOD = Method(
-    step=None, start="matched", serves=(*conditions.OF_PROBLEM, conditions.JOINT), pads=True
+    step=None,
+    start="matched",
+    serves=(*conditions.OF_PROBLEM, conditions.JOINT, conditions.UPLINK),
+    pads=True,
 )

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from deepfp_jax import linalg
+from deepfp_jax.algorithms import wmmse_sc
 from deepfp_jax.algorithms.base import Method, one_cell_only
 from deepfp_jax.core import inverses, updates
 from deepfp_jax.core.updates import Beams, Network, Point
@@ -23,11 +24,16 @@ def _stacked(network: Network) -> Array:
     return network.channels.reshape(1, -1, network.channels.shape[-1])
 
 
-def init(network: Network, point: Point) -> Array:
-    return linalg.row_gram(_stacked(network))
+def init(network: Network, point: Point) -> Array | None:
+    """With many receive antennas, H H^H would cost more than it saves."""
+    _, users, _, rx, tx = network.channels.shape
+    is_large = rx > updates.FEW_ANTENNAS and users * rx > tx
+    return None if is_large else linalg.row_gram(_stacked(network))
 
 
-def step(network: Network, point: Point, channel_gram: Array) -> tuple[Beams, Array]:
+def step(network: Network, point: Point, channel_gram: Array | None) -> tuple[Beams, Array | None]:
+    if channel_gram is None:
+        return wmmse_sc.step(network, point, None)
     _, users, streams, _ = point.beams.shape
     blocks = jnp.diag(amplitude(network.weights[0], jnp))[:, None, :, None]
     combiners = (blocks * point.combiners[0, :, :, None]).reshape(1, users * streams, -1)

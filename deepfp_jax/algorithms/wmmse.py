@@ -63,6 +63,12 @@ METHOD = Method(
     step,
     init,
     single_max_gain=3e4,
-    serves=(*conditions.ALL, conditions.JOINT, conditions.MAX_STREAMS, conditions.LINKS),
+    serves=(
+        *conditions.ALL,
+        conditions.JOINT,
+        conditions.MAX_STREAMS,
+        conditions.LINKS,
+        conditions.UPLINK,
+    ),
     pads=True,
 )

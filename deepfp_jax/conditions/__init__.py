@@ -10,4 +10,5 @@ ALL = OF_PROBLEM + OF_GOAL  # It never grows, since method files claim to serve 
 JOINT = "served_by"
 MAX_STREAMS = "max_streams"  # A step serves it if a stream that is zero stays zero.
 LINKS = "links"  # A step serves it if it crosses cells only through `links.py`.
+UPLINK = "the uplink"  # A step serves it if it reads the channels only through `updates.py`.
 POWER = "min-power"  # the one objective that no choice of weights can pursue

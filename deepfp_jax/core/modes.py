@@ -25,7 +25,8 @@ def strongest_modes(network: Network, streams: int) -> Beams:
     if channels.shape[-2] == streams == 1:
         return within_ranks(network, channels)
     total = energy(channels, PER_USER, keepdims=True)
-    tall = network.shares is not None and channels.shape[-2] > channels.shape[-1]
+    rows, tx = channels.shape[-2:]
+    tall = rows > tx and (network.shares is not None or rows > updates.FEW_ANTENNAS)
 
     def square_twice(_: int, matrix: Array) -> Array:
         trace = jnp.trace(matrix.real, axis1=-2, axis2=-1)
@@ -39,7 +40,7 @@ def strongest_modes(network: Network, streams: int) -> Beams:
         )
         largest = jnp.diagonal(projector.real, axis1=-2, axis2=-1).argmax(-1)
         left = unit(jnp.take_along_axis(projector, largest[..., None, None], axis=-2), -1)
-        if tall:  # That was the right vector, found so that the cost is linear in the subband.
+        if tall:  # That was the right vector, found so that the cost is linear in the rows.
             left = unit(linalg.times_adjoint(left, rest), -1)
         mode = linalg.matmul(left, rest)
         present = energy(mode, -1, keepdims=True) > _ABSENT_MODE

@@ -19,9 +19,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from deepfp_jax import linalg
-from deepfp_jax.conditions import budgets, clusters, estimates, subbands
+from deepfp_jax.conditions import budgets, clusters, estimates, subbands, uplink
 from deepfp_jax.conditions import links as linking
 from deepfp_jax.conditions.clusters import Clusters
+from deepfp_jax.conditions.uplink import Listeners
+from deepfp_jax.core import filters
 from deepfp_jax.inputs import fields
 from deepfp_jax.linalg import contract, energy, matmul, scaled
 from deepfp_jax.linalg.native import fusing
@@ -34,6 +36,7 @@ Factor = Complex[Array, "cell all_streams tx"]
 PerCell = Float[Array, "cell"]
 PER_USER = (-2, -1)
 PER_CELL = (-3, -2, -1)
+FEW_ANTENNAS = 16  # Up to this, matrices of rx by rx cost less than avoiding them does.
 
 
 @fields.with_more
@@ -57,6 +60,7 @@ class Network(NamedTuple):
       ranks: `[cell, receiver]`, the most streams of each user.
       more: the problem's other fields. Each also reads under its name, as `network.min_rate`.
       antennas: the true N_t, if the channels are coordinates in a basis of their own span.
+      listeners: who receives whom in an uplink. `channels` then has one cell, which stands for all.
     """
 
     channels: Array
@@ -74,6 +78,7 @@ class Network(NamedTuple):
     ranks: Array | None = None
     more: dict[str, Array] | None = None
     antennas: Array | None = None
+    listeners: Listeners | None = None
 
     @property
     def error(self) -> Array | None:
@@ -102,6 +107,10 @@ class Point(NamedTuple):
     root: Complex[Array, "cell receiver stream stream"]  # C
     root_inverse: Complex[Array, "cell receiver stream stream"]
     sinr: Float[Array, "cell receiver stream"]  # under successive cancellation within a user
+
+
+class UplinkPoint(Point):
+    """Its `interference` is `leaked`, since H V would be a copy for each user."""
 
 
 class Extra(NamedTuple):
@@ -136,6 +145,22 @@ def make_network(
     return fields.filled(Network, **own, shares=shares, clusters=joint, links=links, **more)
 
 
+def make_uplink(
+    channels: Complex[Array, "*subcarrier 1 bs user rx tx"],
+    weights: Float[Array, "user 1"],
+    received_by: Float[Array, "1 bs user"],
+    stations: Int[Array, "group slot"],
+    shares: Float[Array, "*subcarrier"] | None = None,
+    csi_error: Float[Array, "1 bs user"] | None = None,
+    **of_goal: Array,
+) -> Network:
+    """As `make_network`, for the arrays of `problem/uplink.py`."""
+    listeners = Listeners(received_by[0].T, stations, None if csi_error is None else csi_error[0].T)
+    channels, serving = uplink.arranged(channels, listeners)
+    weights = subbands.shared_out(weights, shares)
+    return Network(channels, weights, serving, shares, listeners=listeners)
+
+
 def antennas(network: Network) -> Float[Array, ""]:
     """N_t, whatever the basis of the channels."""
     given = network.channels.shape[-1] if network.antennas is None else network.antennas
@@ -160,7 +185,12 @@ def reachable(network: Network) -> Bool[Array, "cell user"]:
     return subbands.total(heard.any((-2, -1)), network.shares) > 0
 
 
-def received(network: Network, beams: Beams) -> Complex[Array, "cell receiver rx link own"]:
+def has_one_path(network: Network) -> bool:
+    """Whether this is a downlink in which each user has one antenna and one subcarrier."""
+    return network.channels.shape[-2] == 1 and network.shares is None and not network.listeners
+
+
+def received(network: Network, beams: Beams) -> Complex[Array, "#cell receiver rx link own"]:
     """H V: what each receiver gets of every stream of every station that it hears."""
     return linking.contract(
         network.links,
@@ -191,10 +221,42 @@ def receive(network: Network, beams: Beams, extra: Extra | None = None) -> Point
     signals, added = arriving(network, beams, extra)
     owners = users * linking.own_place(network.links, cells)[:, None] + np.arange(users)
     owners = np.repeat(owners, count // users, 1).astype(np.int32)
+    if network.listeners is not None:
+        return _at_stations(network.listeners, beams, signals)
     per_noise = None if added is None else lax.rsqrt(1 + added)
+    if rx <= max(signals.shape[-1], FEW_ANTENNAS):
+        return _fused(beams, signals, owners, per_noise)
+    places = streams * jnp.asarray(owners)[..., None] + np.arange(streams)
+    own = places[..., None] == jnp.arange(signals.shape[-1])
+    white = signals if per_noise is None else scaled(signals, per_noise[..., None, None])
+    basis = filters.orthonormal(filters.mmse(white, own.astype(signals.dtype)))
+    point = _fused(beams, matmul(basis, signals), owners, per_noise)
+    interference = jnp.where(own.any(-2, keepdims=True), 0, signals)
+    return point._replace(interference=interference, combiners=matmul(point.combiners, basis))
+
+
+def _at_stations(listeners: Listeners, beams: Beams, signals: Array) -> Point:
+    """The users of one group share the factorisation of their covariance."""
+    _, subcarriers, rx, _ = signals.shape
+    added = listeners.noise(beams)
+    per_noise = None if added is None else listeners.per_antenna(lax.rsqrt(1 + added), rx)
+    white = signals if per_noise is None else scaled(signals, per_noise[:, None])
+    found = filters.mmse(
+        listeners.by_group(white[0]), listeners.wanted(beams.shape[2], white.dtype)
+    )
+    basis = filters.orthonormal(listeners.by_user(found))
+    owners = np.arange(len(beams), dtype=np.int32)[:, None].repeat(subcarriers, 1)
+    point = _fused(beams, matmul(basis, white), owners, None)
+    combiners = matmul(point.combiners, basis)
+    combiners = combiners if per_noise is None else scaled(combiners, per_noise)
+    return UplinkPoint(beams, leaked(point), combiners, *point[3:])
+
+
+def _fused(beams: Beams, signals: Array, owners: np.ndarray, per_noise: Array | None) -> Point:
+    (cells, count, rx, heard), streams = signals.shape, beams.shape[2]
     rows, square = (fusing.shaped(cells, count, streams, n, kind=complex) for n in (rx, streams))
     like = (signals, rows, square, square, fusing.shaped(cells, count, streams))
-    arguments, sizes = (signals, owners, per_noise), (*signals.shape[2:], streams)
+    arguments, sizes = (signals, owners, per_noise), (rx, heard, streams)
     return Point(beams, *fusing.run("receive", receivers, arguments, like, sizes, streams=streams))
 
 
@@ -245,9 +307,10 @@ def rate_changes(
     """
     own = linalg.times_adjoint(subbands.repeated(beams, network.shares), network.serving)
     heard, added = arriving(network, beams, extra)
-    priced = linalg.adjoint_times(point.combiners, leaked(point))
     nats = 2 * linalg.inner(update_y(point), own, PER_USER)
-    nats -= 2 * linalg.inner(priced, heard, PER_USER)
+    nats -= 2 * linalg.inner(leaked(point), matmul(point.combiners, heard), PER_USER)
+    if network.listeners and (at_stations := network.listeners.noise(beams)) is not None:
+        nats -= network.listeners.gains(point.combiners).sum(2) @ at_stations
     if added is not None:
         nats -= energy(point.combiners, PER_USER) * added
     return subbands.mean(nats, network.shares) / jnp.log(2.0)
@@ -298,6 +361,9 @@ def compact_factor(
     tx = network.channels.shape[-1]
     if network.links is None and cells * receivers * streams <= tx:
         return _by_station(network, combiners)
+    if network.listeners is not None:
+        factor = _by_station(network, combiners)
+        return Gram(linalg.gram(factor), own_rows(factor))
     own = matmul(linking.own(network.links, combiners), network.serving)
     return Gram(
         linking.gram(network.links, combiners, network.channels), own.reshape(cells, -1, tx)
@@ -311,8 +377,9 @@ def through(
 ) -> Complex[Array, "... tx"]:
     """The channel u^H H along each link to each stream, through the receivers u^H."""
     link = "link" if combiners.ndim == 5 else ""
-    formula = f"cell receiver {link} stream rx, cell receiver link rx tx -> {axes} tx"
-    return contract(formula, combiners, network.channels)
+    cell, channels = ("", network.channels[0]) if network.listeners else ("cell", network.channels)
+    formula = f"cell receiver {link} stream rx, {cell} receiver link rx tx -> {axes} tx"
+    return contract(formula, combiners, channels)
 
 
 def _weighted_combiners(network: Network, point: Point, emphasis: Array | None) -> Array:
@@ -344,6 +411,9 @@ def gram_of(factor: Factor | Gram) -> Complex[Array, "cell tx tx"]:
 
 def l_load(network: Network, point: Point) -> Float[Array, "bs"] | None:
     """The c of L = B^H B + c I, or None without `csi_error`."""
+    if network.listeners and network.listeners.error is not None:
+        gains = network.listeners.gains(point.combiners)
+        return network.listeners.error @ (network.weights[..., None, None] * gains).sum((0, 1, 2))
     return estimates.load(network.csi_error, network.weights, point.combiners, network.links)
 
 
@@ -381,14 +451,18 @@ def ascent_direction(network: Network, point: Point) -> Beams:
     """
     weights = network.weights[..., None, None]
     benefit = matmul(scaled(update_y(point), weights), network.serving)
-    price = linalg.adjoint_times(scaled(point.combiners, weights), point.combiners)
-    priced = matmul(price, point.interference)
-    harm = linking.contract(
-        network.links,
-        "conj(cell receiver rx link stream), cell receiver link rx tx -> bs stream tx",
-        priced.reshape(*priced.shape[:3], network.channels.shape[2], -1),
-        network.channels,
-    )
+    if network.listeners is None:
+        priced = linalg.adjoint_times(scaled(point.combiners, weights), leaked(point))
+        harm = linking.contract(
+            network.links,
+            "conj(cell receiver rx link stream), cell receiver link rx tx -> bs stream tx",
+            priced.reshape(*priced.shape[:3], network.channels.shape[2], -1),
+            network.channels,
+        )
+    else:  # In that order, each user would hold a matrix as large as the channels.
+        rows = _by_station(network, scaled(point.combiners, weights)[:, :, None])
+        leaks = leaked(point).reshape(rows.shape[1], len(rows), -1)
+        harm = contract("conj(row bs stream), bs row tx -> bs stream tx", leaks, rows)
     direction = subbands.total(benefit, network.shares) - harm.reshape(point.beams.shape)
     load = l_load(network, point)
     if load is None:
@@ -400,6 +474,8 @@ def ascent_direction(network: Network, point: Point) -> Beams:
 
 def leaked(point: Point) -> Complex[Array, "cell receiver stream heard_streams"]:
     """The amplitude u^H H v at each stream's receiver from the streams of other users."""
+    if isinstance(point, UplinkPoint):
+        return point.interference
     return matmul(point.combiners, point.interference)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from deepfp_jax.algorithms.base import Certificate
-from deepfp_jax.core import active_streams
+from deepfp_jax.core import active_streams, updates
 from deepfp_jax.core.updates import Beams, Network
 from deepfp_jax.default.selecting import WEAK
 from deepfp_jax.default.stopping import Tolerances
@@ -25,13 +25,15 @@ _PLAIN_SHARE = 0.25  # of the layers' tolerance, since plain steps cross long pl
 
 def is_convex(problem: Problem, objective: Objective) -> bool:
     """SINR targets are convex if each user has one antenna and one subcarrier."""
-    has_one_path = problem.sizes.rx == problem.subcarriers == 1
+    has_one_path = (
+        (problem.sizes.tx if problem.uplink else problem.sizes.rx) == problem.subcarriers == 1
+    )
     return has_one_path and (objective.equalises or objective.saves_power)
 
 
 def is_unfinished(task: Task, found: Outcome) -> Array | bool:
     """With several antennas or subcarriers it is slow, so it runs only for missed floors."""
-    if _has_one_path(task.network) or task.goal.objective.saves_power:
+    if updates.has_one_path(task.network) or task.goal.objective.saves_power:
         return True
     return score(task.goal, found.kept.rates).attained < 1
 
@@ -44,7 +46,7 @@ def finish(recipe: Recipe, is_convex: bool) -> Solver:
         cold = starting.named(recipe.start, task, beams.shape[2])
         warm = _all_on(task, beams, cold)
         # From beams that miss tight floors by far, Newton's method can cycle.
-        may_cycle = _has_one_path(task.network) and not task.goal.objective.saves_power
+        may_cycle = updates.has_one_path(task.network) and not task.goal.objective.saves_power
         return starting.listed(warm, cold) if may_cycle else starting.listed(warm)
 
     def run(task: Task, beams: Beams) -> Outcome:
@@ -129,7 +131,3 @@ def _beating_its_start(solver: Solver) -> Solver:
 
 def _all_on(task: Task, beams: Beams, seeds: Beams) -> Beams:
     return active_streams.reseeded(task.network, beams, WEAK * seeds, task.goal.owed)
-
-
-def _has_one_path(network: Network) -> bool:
-    return network.channels.shape[-2] == 1 and network.shares is None

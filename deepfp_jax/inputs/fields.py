@@ -80,6 +80,8 @@ FIELDS = {
     "served_by": Field("cell user bs", scale=None, kinds="b", version=3),
     # The station of each link. `Problem.from_links` sets it, and the channels' `bs` counts links.
     "link_stations": Field("cell user bs", scale=None, absent=-1, kinds="iu"),
+    # The `served_by` of `Problem.from_uplink`, whose channels' `user` counts stations.
+    "received_by": Field("cell user bs", kinds="b"),
     "min_rate": Field(
         "cell user",
         "in bit/s/Hz",
@@ -109,6 +111,7 @@ FIELDS = {
     "power_cost": Field("bs", scale=_per_largest_station, of_goal=True),
 }
 REQUIRED = ("power", "noise", "weights")  # Every problem has these. The others are conditions.
+OF_CONSTRUCTORS = ("link_stations", "received_by")  # These are no arguments.
 
 
 def has_users(name: str) -> bool:
@@ -125,7 +128,7 @@ def split_goal(arrays: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
 def require_known(function: str, names: Any, of_goal: bool) -> None:
     """Raises Python's own error for a keyword that `function` does not take."""
     for name in names:
-        if name not in FIELDS or FIELDS[name].of_goal != of_goal or name == "link_stations":
+        if name not in FIELDS or FIELDS[name].of_goal != of_goal or name in OF_CONSTRUCTORS:
             raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
 
 

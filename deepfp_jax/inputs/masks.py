@@ -24,16 +24,47 @@ def form_of(mask: np.ndarray) -> Form:
     cells, users, stations = mask.shape[-3:]
     if cells == stations and not (mask & ~np.eye(cells, dtype=bool)[:, None]).any():
         return Form(cells, 1, is_cellular=True)
-    sizes = np.unique(mask.sum(-1))
-    width = max(int(sizes[-1]), 1)
-    if np.count_nonzero(sizes) > 1:  # The largest cluster will vary from call to call.
-        step = 2 ** max(width.bit_length() - 3, 0)
-        width = min(math.ceil(width / step) * step, stations)
+    width = _width(mask)
     for groups in (1, cells):
         runs = mask.reshape(*mask.shape[:-3], groups, -1, stations)
         if ((runs == runs.any(-2, keepdims=True)).all(-1) | ~runs.any(-1)).all():
             return Form(groups, width)
     return Form(cells * users, width)
+
+
+def uplink_form(mask: Any, width: int, is_traced: bool) -> Form:
+    """Room for the distinct rows of each `[..., user, bs]`. If traced, they have up to `width`."""
+    users, stations = mask.shape[-2:]
+    if not is_traced:
+        width = _width(mask)
+    if width == 1:
+        return Form(min(users, stations), 1)
+    groups = users if is_traced else max(int(_leaders(mask, np).sum(-1).max()), 1)
+    return Form(min(2 ** (groups - 1).bit_length(), users), width)
+
+
+def distinct_stations(mask: Values, form: Form, xp: ModuleType) -> Values:
+    """As `stations_of`, for each distinct row of `[problem, user, bs]`."""
+    if form.groups == mask.shape[1]:
+        return stations_of(mask, form, xp)
+    first = xp.argsort(~_leaders(mask, xp), axis=-1, stable=True)[:, : form.groups, None]
+    return stations_of(xp.take_along_axis(mask, first, 1), form, xp)
+
+
+def _leaders(mask: Any, xp: ModuleType) -> Any:
+    """The users who have stations, and are the first with just those."""
+    ones = mask.astype(np.float32)
+    shared, sizes = ones @ ones.mT, ones.sum(-1, keepdims=True)
+    return ~xp.tril((shared == sizes) & (shared == sizes.mT), -1).any(-1) & mask.any(-1)
+
+
+def _width(mask: np.ndarray) -> int:
+    sizes = np.unique(mask.sum(-1))
+    width = max(int(sizes[-1]), 1)
+    if np.count_nonzero(sizes) > 1:  # The largest cluster will vary from call to call.
+        step = 2 ** max(width.bit_length() - 3, 0)
+        width = min(math.ceil(width / step) * step, mask.shape[-1])
+    return width
 
 
 def stations_of(mask: Values, form: Form, xp: ModuleType) -> Values:

@@ -1,6 +1,6 @@
 """What a compiled program takes: one scaled problem, and what its batch shares."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,8 @@ class Instance(NamedTuple):
     def network(self, links: int | None = None) -> Network:
         """With `links`, each user keeps that many, and the others count as noise."""
         own = fields.by_name(self._replace(start=None, present=None))
-        whole = updates.make_network(**jax.tree.map(jnp.asarray, own))
+        make: Any = updates.make_uplink if "received_by" in own else updates.make_network
+        whole = make(**jax.tree.map(jnp.asarray, own))
         return whole if links is None else thinning.strongest_links(whole, links)
 
     def of_users(self, users: Array) -> "Instance":

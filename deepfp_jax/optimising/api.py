@@ -17,7 +17,7 @@ from deepfp_jax.optimising.survey import ALLOWED
 from deepfp_jax.problem import Problem
 from deepfp_jax.solution import Solution, Status
 from deepfp_jax.solving import checking
-from deepfp_jax.solving.runtime import chunks, memory
+from deepfp_jax.solving.runtime import chunks
 from deepfp_jax.solving.scaling import Batch
 
 _METRIC_COPIES = 4
@@ -107,7 +107,7 @@ def optimise(
     beamformers, extra = arguments.as_start(problem, init, streams, extra_streams)
     batch = Batch(problem, beamformers, np, None)
     data = arguments.as_data(data, batch.shape)
-    users, streams = problem.sizes[problem.is_flat : 2], beamformers.shape[-1]
+    users, streams = problem.user_shape, beamformers.shape[-1]
     columns = int(np.prod(users)) * streams + extra_streams
 
     with jax.enable_x64():
@@ -137,9 +137,9 @@ def _run(
         own = jax.tree.map(lambda x: x[places], (extra, data))
         return Draw(batch.scaled(indices, True), batch.fields_of(indices)["power"], *own)
 
-    cells, users, _, antennas = sizes = batch.arrangement.solved
+    cells, users, _, antennas = batch.arrangement.solved
     matrices = cells * users * streams * antennas**2 + extra.shape[-1] * extra.shape[-2] ** 2
-    least = memory.least_bytes(sizes, streams, True) * batch.subcarriers
+    least = batch.arrangement.least_bytes(streams, True) * batch.subcarriers
     least += 16 * _METRIC_COPIES * matrices
     what, leaves = f"optimise for {batch.description}", list[np.ndarray]()
     work = chunks.Work(program, shared, load, batch.count, batch.entries, least, what)

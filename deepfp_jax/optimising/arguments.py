@@ -63,6 +63,8 @@ def as_start(
 ) -> tuple[Values, np.ndarray]:
     """Beamformers with a cell axis, and the columns of the extra streams."""
     rows, users = problem.stations * problem.sizes.tx, problem.sizes.cells * problem.sizes.users
+    if extra_streams and problem.uplink:
+        raise InputError("in the uplink every stream is a user's; leave extra_streams out")
     extra = np.zeros((rows, extra_streams), complex)
     if init is None:
         init = api.solve(problem, streams=streams).beamformers

@@ -12,4 +12,5 @@ def as_beamformers(problem: Problem, precoder: np.ndarray, streams: int) -> np.n
     columns = precoder[..., : cells * users * streams].reshape(shape)
     formula = "...ctcus->...cuts" if problem.served_by is None else "...btcus->...cubts"
     beamformers = np.einsum(formula, columns).copy()
-    return beamformers.squeeze(precoder.ndim - 2) if problem.is_flat else beamformers
+    rest = beamformers.shape[precoder.ndim :]
+    return beamformers.reshape(*precoder.shape[:-2], *problem.user_shape, *rest)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from deepfp_jax import linalg
-from deepfp_jax.conditions import budgets, clusters, estimates, subbands
+from deepfp_jax.conditions import budgets, clusters, subbands
 from deepfp_jax.core import updates
 from deepfp_jax.core.updates import Network
 
@@ -107,7 +107,7 @@ class Signals:
             whole = network._replace(channels=self.channels)
             rows = updates.through(whole, point.combiners, "cell receiver stream link")
             of_extra = gram(rows.reshape(*rows.shape[:3], -1), prices, "")
-        if (load := estimates.load(network.csi_error, prices, point.combiners)) is not None:
+        if (load := updates.l_load(network._replace(weights=prices), point)) is not None:
             load = jnp.broadcast_to(load[:, None], self.live.shape)
             of_users += jax.vmap(jnp.diag)(self.per_beam(load))[:, None]
             of_extra += jnp.diag(load.ravel())

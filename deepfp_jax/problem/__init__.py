@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from deepfp_jax.errors import InputError, require_size
 from deepfp_jax.inputs import arrays, fields, link_lists, masks
-from deepfp_jax.problem import checks, flat
+from deepfp_jax.problem import checks, flat, uplink
 from deepfp_jax.problem.base import ProblemArrays, Sizes, amplitude, has_channel
 
 __all__ = ["Problem", "Sizes", "amplitude", "has_channel"]
@@ -18,7 +18,7 @@ __all__ = ["Problem", "Sizes", "amplitude", "has_channel"]
 
 @jax.tree_util.register_pytree_node_class
 class Problem(ProblemArrays):
-    """A batch of downlink beamforming problems.
+    """A batch of beamforming problems: downlinks, unless `from_uplink` made it.
 
     **Signal model.** Base station i sends `x_i = sum_j V_ij s_ij` to the users j of its cell. The
     symbols `s_ij` are independent and have unit power, and the beamformer `V_ij` has one column
@@ -200,12 +200,58 @@ class Problem(ProblemArrays):
         checks.add(problem, **given)
         return problem
 
+    @classmethod
+    def from_uplink(
+        cls,
+        channels: ArrayLike,
+        power: ArrayLike,
+        noise: ArrayLike,
+        weights: ArrayLike = 1.0,
+        served_by: ArrayLike | None = None,
+        *,
+        subband: int | None = None,
+        **conditions: ArrayLike | None,
+    ) -> "Problem":
+        """The uplink: users with budgets of their own, and stations with linear MMSE receivers.
+
+        Station b receives `y_b = sum_k H_kb V_k s_k + n_b`. A user's stations combine their
+        signals jointly, and treat all other users as noise. The arguments and results of `solve`
+        have `user` in place of `cell, user`, so beamformers are `[..., user, tx, stream]`.
+
+        Args:
+          channels: `[..., user, bs, rx, tx]`, where `rx` counts a station's antennas and `tx` a
+            user's.
+          power: each user's budget, a scalar or `[..., user]`.
+          noise: at each antenna of a station, a scalar or `[..., bs]`.
+          weights: a scalar or `[..., user]`.
+          served_by: bool `[..., user, bs]`, or True for all: the stations that receive a user. By
+            default it is the one with the strongest channel, over the whole band.
+          subband: as in `Problem`.
+          **conditions: `csi_error`, `[..., user, bs]`.
+
+        Example:
+          Two users share one antenna, and the stronger one turns its power down.
+
+          >>> import numpy as np, deepfp_jax as dfp
+          >>> problem = dfp.Problem.from_uplink(np.reshape([1, 2], (2, 1, 1, 1)), 1.0, 1.0)
+          >>> found = dfp.solve(problem, objective="max-min")
+          >>> (abs(found.beamformers.ravel()) ** 2).round(2)
+          array([1.  , 0.25], dtype=float32)
+        """
+        fields.require_known("from_uplink", conditions, of_goal=False)
+        given = {"power": power, "noise": noise, "weights": weights, "served_by": served_by}
+        uplink.pose(problem := object.__new__(cls), channels, subband, given | conditions)
+        return problem
+
     def with_goal(self, **given: Any) -> "Problem":
         """A copy that also holds the arrays among the arguments of `solve`, such as `min_rate`."""
         fields.require_known("solve", given, of_goal=True)
         if set(map(type, given.values())) <= {type(None)}:
             return self
         problem = copy.copy(self)
-        checks.add(problem, **flat.in_one_cell(**given) if self.is_flat else given)
+        if self.uplink:
+            uplink.add(problem, **given)
+        else:
+            checks.add(problem, **flat.in_one_cell(**given) if self.is_flat else given)
         arrays.require_floors_under_caps(problem.min_rate, problem.max_rate)
         return problem

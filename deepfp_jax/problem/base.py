@@ -1,5 +1,6 @@
 """What a problem holds, and the shapes that follow from it. Nothing here is checked."""
 
+import math
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any, NamedTuple, Self, TypeVar
@@ -12,7 +13,7 @@ from deepfp_jax.solution import Values
 
 _Same = TypeVar("_Same", bound=Values)
 _AXES = {"cell": -5, "user": -4, "bs": -3, "tx": -1}  # of the channels
-_STATIC = ("subband", "form", "grid", "is_flat", "has_flat_file")
+_STATIC = ("subband", "form", "grid", "uplink", "is_flat", "has_flat_file")
 
 
 class Sizes(NamedTuple):
@@ -29,6 +30,7 @@ class ProblemArrays:
     subband: int | None = None
     form: masks.Form | None = None  # of `served_by`. It is static, and so survives `jit`.
     grid: link_lists.Grid | None = None  # of `from_links`
+    uplink: masks.Form | None = None  # of `from_uplink`. See `uplink.py` for its axes.
     is_flat: bool = False  # It was made from one list of users, and results have no cell axis.
     has_flat_file: bool = False  # It has one cell, which the result of its file leaves out.
 
@@ -44,6 +46,8 @@ class ProblemArrays:
 
     def shape_of(self, name: str) -> tuple[int, ...]:
         """The shape of a field in one problem."""
+        if self.uplink and name in ("weights", "min_rate"):
+            return self.sizes[:2]
         axes = FIELDS[name].axes.split()
         shape = [self.channels.shape[_AXES[axis]] for axis in axes]
         return (self.stations, *shape[1:]) if axes[0] == "bs" else tuple(shape)
@@ -68,8 +72,13 @@ class ProblemArrays:
     @property
     def sizes(self) -> Sizes:
         """Cells, users per cell, receive antennas and transmit antennas."""
-        cells, users, _, rx, tx = self.channels.shape[-5:]
-        return Sizes(cells, users, rx, tx)
+        cells, users, senders, rx, tx = self.channels.shape[-5:]
+        return Sizes(senders, 1, rx, tx) if self.uplink else Sizes(cells, users, rx, tx)
+
+    @property
+    def user_shape(self) -> tuple[int, ...]:
+        """The shape of one problem's rates."""
+        return (math.prod(self.sizes[:2]),) if self.is_flat else self.sizes[:2]
 
     @property
     def stations(self) -> int:
@@ -78,6 +87,8 @@ class ProblemArrays:
     @property
     def solved_sizes(self) -> Sizes:
         """As methods see them: a cell is a group of users, with all the antennas of its cluster."""
+        if self.uplink:
+            return self.sizes._replace(rx=self.uplink.width * self.sizes.rx)
         if self.form is None:
             return Sizes(*self.grid[:2], *self.sizes[2:]) if self.grid else self.sizes
         cells, users, rx, tx = self.sizes
@@ -90,7 +101,11 @@ class ProblemArrays:
 
     def __repr__(self) -> str:
         more = [f"subband={self.subband}"] * bool(self.subband)
-        more += [name for name in self.fields if name not in fields.REQUIRED]
+        more += [name for name in self.fields if name not in (*fields.REQUIRED, "received_by")]
+        if self.uplink:
+            stations, users, rx, tx = self.channels.shape[-4:]
+            more.insert(0, f"uplink, {users=}, {stations=}, {rx=}, {tx=}")
+            return f"Problem({', '.join([f'batch_shape={self.batch_shape}', *more])})"
         sizes = self.solved_sizes if self.grid else self.sizes
         return f"Problem({', '.join([f'batch_shape={self.batch_shape}', str(sizes), *more])})"
 
@@ -98,7 +113,7 @@ class ProblemArrays:
         leaves = {
             name: getattr(self, name) for name in ("channels", *fields.REQUIRED)
         } | self.fields
-        for name in ("served_by", "link_stations"):  # `grad` takes only real numbers.
+        for name in ("served_by", *fields.OF_CONSTRUCTORS):  # `grad` takes only real numbers.
             if getattr(leaves.get(name), "dtype", None) in (np.bool_, np.int32):
                 leaves[name] = leaves[name].astype(np.float32)
         return list(leaves.values()), (tuple(leaves), *(getattr(self, name) for name in _STATIC))

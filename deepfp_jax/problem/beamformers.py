@@ -21,14 +21,14 @@ def as_beamformers(name: str, given: ArrayLike, problem: ProblemArrays) -> tuple
     values = arrays.as_array(name, given)
     shown, core = values.shape, beamformer_axes(problem)
     is_flat = problem.is_flat or (problem.has_flat_file and shown[:-4] == problem.batch_shape)
-    values = flat.with_cell_axis(values, len(core)) if is_flat else values
+    values = flat.with_cell_axis(values, len(core) - bool(problem.uplink)) if is_flat else values
     try:
         np.broadcast_shapes(values.shape[: -len(core) - 1], problem.batch_shape)
         fits = values.shape[-len(core) - 1 : -1] == core and values.size > 0
     except ValueError:
         fits = False
     if not fits:
-        expected = ", ".join(map(str, (*problem.batch_shape, *core[problem.is_flat :])))
+        expected = ", ".join(map(str, (*problem.batch_shape, *problem.user_shape, *core[2:])))
         raise InputError(f"{name} has shape {shown}; give ({expected}, streams)")
     arrays.require_finite(name, values)
     return values, is_flat

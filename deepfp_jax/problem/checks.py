@@ -19,6 +19,7 @@ _MEANT = {
     "[user, bs, rx, tx] with the users cell by cell, call Problem(H.reshape(bs, -1, bs, rx, tx), "
     "power, noise)",
 }
+_AS_GIVEN = {"link_stations": "stations", "received_by": "served_by"}
 
 
 def set_channels(
@@ -58,7 +59,14 @@ def add(problem: ProblemArrays, **given: Any) -> None:
 
 
 def require_fit(problem: ProblemArrays, name: str, values: Any) -> None:
-    given, batch, core = values.shape, problem.batch_shape, problem.shape_of(name)
+    require_fit_to(problem, name, values, problem.shape_of(name), problem.channels.shape)
+
+
+def require_fit_to(
+    problem: ProblemArrays, name: str, values: Any, core: tuple[int, ...], channels: tuple[int, ...]
+) -> None:
+    """`core` is the field's shape in one problem, and `channels` the shape to name."""
+    given, batch = values.shape, problem.batch_shape
     try:
         joint = np.broadcast_shapes(given, batch + core)
     except ValueError:
@@ -67,7 +75,6 @@ def require_fit(problem: ProblemArrays, name: str, values: Any) -> None:
     kept = core if not problem.subband else (problem.leading_shape[-1], *core)
     if joint[-len(kept) :] != kept or 0 in joint:
         counted = f" in subbands of {problem.subband}" if problem.subband else ""
-        channels = problem.channels.shape
         if problem.grid:  # The user gave no cell axis.
             channels = channels[:-5] + channels[-4:]
             if fields.has_users(name):
@@ -75,6 +82,6 @@ def require_fit(problem: ProblemArrays, name: str, values: Any) -> None:
         scalar = ["a scalar"] * (name != "link_stations")
         shapes = " or ".join(map(str, dict.fromkeys([*scalar, core, batch + core])))
         raise InputError(
-            f"{name.removeprefix('link_')} has shape {given}, which does not fit channels of "
+            f"{_AS_GIVEN.get(name, name)} has shape {given}, which does not fit channels of "
             f"shape {channels}{counted}; give {shapes}{arrays.covariance_cure(name, values)}"
         )

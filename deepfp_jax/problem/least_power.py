@@ -35,6 +35,10 @@ def _need(problem: Problem, streams: int, xp: ModuleType) -> Any:
     if problem.subband:
         places, shares = bands.cut(gains.shape[-4], problem.subcarriers)
         gains = (gains[..., places, :, :, :] * shares[..., None, None, None]).sum(-4)
-    gains = gains[..., 0] if problem.grid else (gains * served.stations(problem)).sum(-1)
+    noise = problem.noise
+    if problem.uplink:
+        gains, noise = (gains * problem.received_by / noise[..., None]).sum(-2).mT, np.ones(())
+    else:
+        gains = gains[..., 0] if problem.grid else (gains * served.stations(problem)).sum(-1)
     sinr = streams * xp.expm1(np.log(2) * xp.minimum(problem.min_rate / streams, 100))
-    return (sinr * problem.noise / xp.where(gains > 0, gains, np.inf)).sum((-2, -1))
+    return (sinr * noise / xp.where(gains > 0, gains, np.inf)).sum((-2, -1))

@@ -15,7 +15,9 @@ def users(problem: ProblemArrays) -> np.ndarray:
     if problem.subband:
         heard = bands.reduce(np.logical_or, heard, problem.subband, heard.ndim - 4)
     sending = np.atleast_1d(problem.power)[..., None, None, :] > 0
-    if problem.grid:
+    if problem.uplink:
+        is_on = ((problem.received_by != 0) & heard & sending).swapaxes(-3, -1).mT
+    elif problem.grid:
         shape = (*problem.batch_shape, 1)
         serving = np.broadcast_to(problem.link_stations[..., :1], (*shape, *heard.shape[-2:-1], 1))
         sending = np.broadcast_to(sending, (*shape, 1, problem.stations))

@@ -10,6 +10,7 @@ from deepfp_jax.inputs import fields, link_lists, masks
 from deepfp_jax.iteration.instance import Instance
 from deepfp_jax.problem import Problem, Sizes
 from deepfp_jax.solution import Values
+from deepfp_jax.solving.runtime import memory
 
 
 class Arrangement:
@@ -27,6 +28,10 @@ class Arrangement:
     def entries(self) -> int:
         """Of the channels that a program holds, on one subcarrier."""
         return self.links * math.prod(self.solved)
+
+    def least_bytes(self, streams: int, double: bool, stream_squares: float = 0) -> int:
+        """Of one problem on one subcarrier."""
+        return memory.least_bytes(self.solved, streams, double, stream_squares, self.links)
 
     def arranged(
         self, arrays: dict[str, Any], mask: "Values | None", indices: np.ndarray
@@ -130,6 +135,35 @@ class IntoCells(Arrangement):
         flat = result.reshape(len(result), -1, *result.shape[3:])
         is_served = (self._places >= 0).reshape(self._places.shape + (1,) * (result.ndim - 3))
         return self.xp.where(is_served, flat[np.arange(len(flat))[:, None], self._places], 0)
+
+
+class OfUplink(Arrangement):
+    """For `Problem.from_uplink`. Each user is a cell already, and they share the channels."""
+
+    def __init__(self, problem: Problem, form: masks.Form, xp: ModuleType) -> None:
+        super().__init__(problem, None, xp)
+        self._form, self._shape = form, problem.channels.shape[-4:]
+
+    @property
+    def entries(self) -> int:
+        return math.prod(self._shape)
+
+    def least_bytes(self, streams: int, double: bool, stream_squares: float = 0) -> int:
+        """The channels in two orders, the signals and the combiners, and each group's signals."""
+        (stations, users, rx, tx), (groups, width, _) = self._shape, self._form
+        heard = users * streams
+        numbers = 2 * stations * rx * (users * tx + heard) + 2 * groups * width * rx * heard
+        return int(2 * numbers + stream_squares * heard**2) * (8 if double else 4)
+
+    def arranged(
+        self, arrays: dict[str, Any], mask: "Values | None", indices: np.ndarray
+    ) -> Instance:
+        by_user = arrays["received_by"][:, 0].mT != 0
+        stations = masks.distinct_stations(by_user, self._form, self.xp)
+        return fields.filled(Instance, **arrays, stations=stations)
+
+    def with_given_axes(self, result: Values) -> Values:
+        return result[:, :, 0]
 
 
 def _per_user(arrays: dict[str, Any]) -> list[tuple[str, Values, float]]:

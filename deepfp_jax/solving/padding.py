@@ -46,7 +46,7 @@ def length_of(problem: Problem) -> Literal["one", "short", "long"]:
 def users_for(problem: Problem, streams: int, method: Method | None = None) -> int:
     """The users per cell of the program that serves this problem, unless its batch is long."""
     sizes = problem.solved_sizes if problem.grid else problem.sizes
-    if problem.is_joint:
+    if problem.is_joint or problem.uplink:
         return sizes.users
     most = next((size for size in SIZES if size >= sizes.users), sizes.users)
     links = problem.channels.shape[-3]

@@ -10,7 +10,7 @@ from deepfp_jax.algorithms import models, registry
 from deepfp_jax.algorithms.base import Architecture, Method, Params
 from deepfp_jax.algorithms.fastfp import BOUNDS
 from deepfp_jax.algorithms.registry import MethodLike
-from deepfp_jax.default import effort, strategy
+from deepfp_jax.default import effort, strategy, uplink
 from deepfp_jax.default.finishing import is_convex
 from deepfp_jax.default.stopping import Tolerances
 from deepfp_jax.errors import InputError, require_choice, require_count
@@ -56,7 +56,16 @@ def kept_plan(problem: Problem, named: MethodLike, options: dict[str, Any]) -> P
         return make_plan(problem, named, **options)
     form = (problem.channels.shape[-5:], problem.subcarriers, problem.form, problem.grid)
     tables = (*registry.TABLE.values(), *objectives.TABLE.values())
-    key = (*form, padding.length_of(problem), *given, *options, values, kinds, tables)
+    key = (
+        *form,
+        problem.uplink,
+        padding.length_of(problem),
+        *given,
+        *options,
+        values,
+        kinds,
+        tables,
+    )
     if (planned := _kept.get(key)) is None:
         planned = make_plan(problem, named, **options)
         if len(_kept) >= _KEPT_PLANS:
@@ -90,7 +99,10 @@ def default_iterations(
     if has_tol:
         return _ITERATION_CAP_WITH_TOL
     if certificate := method.certificate:
-        return (is_convex(problem, goal) and certificate.if_convex) or certificate.iterations
+        # An uplink's receivers move between steps, so its rate targets take more of them.
+        has_targets = problem.uplink and (goal.equalises or problem.min_rate is not None)
+        is_long = is_convex(problem, goal) or has_targets
+        return (is_long and certificate.if_convex) or certificate.iterations
     if method.learned and architecture:
         # The stations' prices need as many layers again to settle.
         return architecture.layers * (1 + problem.is_joint) + method.learned.final_steps
@@ -118,6 +130,12 @@ def make_plan(
     method = registry.lookup(named) if bound is None else _bounded_fastfp(name, bound)
     asked = _conditions(problem, objective, links)
     registry.require_served(named, asked)
+    instead_of_layers = method.for_targets if problem.uplink and method.learned else None
+    if instead_of_layers:
+        if model is not None:
+            raise InputError("no model serves the uplink; leave model out")
+        named = name = uplink.first_method(method, objectives.lookup(objective), iterations)
+        method = registry.lookup(name)
     links = links_to_keep(problem, links)
     require_count("starts", starts)
     if starts > _MOST_STARTS:
@@ -126,6 +144,7 @@ def make_plan(
     if isinstance(init, str):
         if (start := init.strip().lower()) not in registry.PLAIN_STARTS:
             start = (closed_form := registry.start_of(init, problem.is_joint)).start
+            registry.require_served(closed_form, [conditions.UPLINK] if problem.uplink else [])
     elif init is not None:
         start, given = "given", as_beamformers("init", init, problem)[0]
         if streams not in (None, given.shape[-1]):
@@ -168,7 +187,7 @@ def make_plan(
     elif iterations > _MOST_ITERATIONS and not has_tol:
         raise InputError(f"{iterations:,} iterations would never end; give fewer, or a tol")
     iterations = min(int(iterations), _MOST_ITERATIONS)
-    if given is not None and iterations and not method.selects:
+    if given is not None and iterations and not (method.selects or instead_of_layers):
         checking.warn_of_users_without_a_beam(problem, given, name)
 
     if start and closed_form:
@@ -188,6 +207,10 @@ def make_plan(
         solver, passes = strategy.adaptive(
             recipe, second, problem, goal, streams, links, tolerances, allowed
         )
+    elif instead_of_layers:
+        finisher = None if name == instead_of_layers else instead_of_layers
+        last = _finisher(finisher, problem, goal, streams) if finisher else None
+        solver = uplink.solver(recipe, last, problem.stations)
     elif iterations and (method.selects or finisher):
         last = _finisher(finisher, problem, goal, streams) if finisher else None
         solver = strategy.fixed(recipe, last, problem, goal, streams)
@@ -219,6 +242,8 @@ def links_to_keep(problem: Problem, links: int | None) -> int | None:
     if links is None:
         return None
     require_count("links", links)
+    if problem.uplink:
+        raise InputError("the uplink does not serve links; leave it out")
     if problem.is_joint:
         raise InputError(
             "links does not serve joint transmission; leave it out, or make the clusters of "
@@ -235,10 +260,13 @@ def _finisher(name: str, problem: Problem, goal: Objective, streams: int) -> Rec
 
 def _conditions(problem: Problem, objective: str, links: int | None) -> list[str]:
     """The names that a method must serve."""
-    given = [name for name in problem.fields if name not in (*fields.REQUIRED, "link_stations")]
+    given = [
+        name for name in problem.fields if name not in (*fields.REQUIRED, *fields.OF_CONSTRUCTORS)
+    ]
     chosen = {"subband": problem.subcarriers > 1, "objective": objective != objectives.SUM_RATE}
     chosen[conditions.POWER] = objectives.lookup(objective).saves_power
     chosen[conditions.LINKS] = links is not None or problem.grid is not None
+    chosen[conditions.UPLINK] = problem.uplink is not None
     return [name for name in chosen if chosen[name]] + given
 
 

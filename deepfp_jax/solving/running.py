@@ -166,8 +166,7 @@ def _work(
     streams: int,
     stream_squares: float = 0,
 ) -> chunks.Work:
-    sizes, links = batch.arrangement.solved, batch.arrangement.links
-    least = memory.least_bytes(sizes, streams, double, stream_squares, links) * batch.subcarriers
+    least = batch.arrangement.least_bytes(streams, double, stream_squares) * batch.subcarriers
     what = f"one problem of {batch.description} and {streams} streams per user"
     return chunks.Work(function, shared, load, batch.count, batch.entries, least, what)
 

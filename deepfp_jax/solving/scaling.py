@@ -14,7 +14,7 @@ from deepfp_jax.iteration.instance import Instance
 from deepfp_jax.problem import Problem, amplitude, has_channel
 from deepfp_jax.problem.beamformers import beamformer_axes
 from deepfp_jax.solution import Values
-from deepfp_jax.solving.arranging import Arrangement, IntoCells
+from deepfp_jax.solving.arranging import Arrangement, IntoCells, OfUplink
 from deepfp_jax.solving.runtime.chunks import as_rows
 from deepfp_jax.solving.runtime.placing import aligned_empty
 
@@ -47,6 +47,8 @@ class Batch:
         self.count = math.prod(self.shape)
         self._arrays = {name: self._widen(*array) for name, array in arrays.items()}
         self.arrangement = Arrangement(problem, users, xp)
+        if problem.uplink:
+            self.arrangement = OfUplink(problem, problem.uplink, xp)
         if problem.grid:
             if problem.grid.cells < problem.stations:
                 self._keep_used_stations(problem.grid.cells)
@@ -128,7 +130,10 @@ class Batch:
 
         def present() -> Values:
             self._fields_read_channels = True
-            return has_channel(raw if shares is None else xp.any(raw != 0, 1), mask, xp)
+            heard = raw if shares is None else xp.any(raw != 0, 1)
+            if "received_by" in taken:
+                return ((heard != 0).any((-2, -1)) & (taken["received_by"] != 0)).any(-2).mT
+            return has_channel(heard, mask, xp)
 
         with np.errstate(over="ignore", invalid="ignore"):  # The status reports overflow.
             gain = sent / xp.sqrt(taken["noise"])[..., None]
@@ -187,7 +192,8 @@ class Batch:
         """It comes before any rounding to single, where raw gains would underflow."""
         if self.xp is not np:
             return (raw * factor).astype(kind)
-        users, padded = self.sizes.users, self.arrangement.padded.users
+        users = raw.shape[-4]
+        padded = max(self.arrangement.padded.users, users)
         out = target = aligned_empty((*raw.shape[:-4], padded, *raw.shape[-3:]), kind)
         if padded > users:
             out[..., users:, :, :, :], target = 0, out[..., :users, :, :, :]

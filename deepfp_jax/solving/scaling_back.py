@@ -6,6 +6,7 @@ import numpy as np
 
 from deepfp_jax.inputs import bands
 from deepfp_jax.solution import Solution, Streams, Values
+from deepfp_jax.solving.arranging import OfUplink
 from deepfp_jax.solving.plan import Answer
 from deepfp_jax.solving.scaling import Batch
 
@@ -35,10 +36,14 @@ def rates(batch: Batch, found: Sequence[Values]) -> Values:
 def streams(batch: Batch, separated: Sequence[Values]) -> Streams:
     """The given beamformers after `separation.separate`."""
     rotation, receivers, sinr = map(batch.arrangement.by_user, separated)
-    given, noise = (batch.arrangement.with_given_axes(batch.whole(x)) for x in ("given", "noise"))
+    given, noise = batch.arrangement.with_given_axes(batch.whole("given")), batch.whole("noise")
+    if isinstance(batch.arrangement, OfUplink):  # A receiver has the antennas of all stations.
+        noise = batch.xp.repeat(noise, batch.sizes.rx, -1)[:, :, None, :, None]
+    else:
+        noise = batch.arrangement.with_given_axes(noise)[..., None, None, None]
     kind = np.result_type(given.dtype, np.complex64)
     rotation = rotation if given.ndim == rotation.ndim else rotation[..., None, :, :]
-    receivers = receivers / batch.xp.sqrt(noise)[..., None, None, None]
+    receivers = receivers / batch.xp.sqrt(noise)
 
     def by_subcarrier(array: Values, axis: int) -> Values:
         array = _unflattened(batch, batch.xp.moveaxis(array, axis, 1))

@@ -52,6 +52,11 @@ class Problem:
     def from_links(cls, *arguments: Any, **keywords: Any) -> "Problem":
         return object.__new__(cls)._hold(core.Problem.from_links, *arguments, **keywords)
 
+    @classmethod
+    @torch.compiler.disable
+    def from_uplink(cls, *arguments: Any, **keywords: Any) -> "Problem":
+        return object.__new__(cls)._hold(core.Problem.from_uplink, *arguments, **keywords)
+
     @torch.compiler.disable
     def in_numpy(self) -> core.Problem:
         """With the values that the tensors have now."""

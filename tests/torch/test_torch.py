@@ -56,6 +56,13 @@ def test_from_matrix_passes_the_gradient_to_the_matrix_and_its_conditions():
     check(rates, normal(0, 2, 4, 3), [2.0, 3.0], [1.0, 2.0, 1.5])
 
 
+def test_the_optimum_of_an_uplink_has_a_gradient():
+    def value(h, power, noise, weights):
+        return dft.optimum(dft.Problem.from_uplink(h, power, noise, weights, True), **CONVERGED)
+
+    check(value, normal(0, 3, 2, 1, 2), [2.0, 3.0, 1.0], [1.0, 2.0], [1.0, 2.0, 1.5], atol=1e-3)
+
+
 def test_a_tensor_is_not_copied_and_its_views_are_read_as_they_show():
     h = torch.tensor(H)
     assert np.shares_memory(dft.Problem(h, 1.0, 1.0).in_numpy().channels, h.numpy())

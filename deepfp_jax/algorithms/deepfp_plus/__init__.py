@@ -63,6 +63,7 @@ METHOD = Method(
         conditions.MAX_STREAMS,
         conditions.POWER,
         conditions.LINKS,
+        conditions.UPLINK,
         "ranks",
     ),
     for_targets="duality",

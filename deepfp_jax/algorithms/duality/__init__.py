@@ -33,7 +33,10 @@ METHOD = Method(
     newton.init,
     start="rzf-modes",
     keeps_best=True,
-    serves=(*conditions.ALL, conditions.JOINT, conditions.MAX_STREAMS, conditions.POWER, "ranks"),
+    serves=(
+        *(*conditions.ALL, conditions.JOINT, conditions.MAX_STREAMS),
+        *(conditions.POWER, conditions.UPLINK, "ranks"),
+    ),
     stream_squares=40,
     pads=True,
     certificate=Certificate(proofs.gap, proofs.rules_out_floors, iterations=60, if_convex=240),

@@ -49,6 +49,8 @@ def init(network: Network, point: Point) -> Memory:
 def step(network: Network, point: Point, memory: Memory) -> tuple[Beams, Memory]:
     """Returns the beams of the present multipliers, within all limits, and the next multipliers."""
     equations, at = Equations(network, memory.beams), memory.at
+    if (errors := uplink.errors(network, point)) is not None:
+        equations.through_receivers(errors, memory.spread)
     beams, costs = steered(network, equations, point, memory)
     heard = equations.heard(at, costs, memory.spread)
     sinr = costs.signal * reciprocal(heard)

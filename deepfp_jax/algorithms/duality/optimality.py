@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from deepfp_jax.algorithms.duality.uplink import Costs, PerRow
+from deepfp_jax.core import updates
 from deepfp_jax.core.updates import Beams, Network
 from deepfp_jax.linalg import largest, reciprocal
 from deepfp_jax.objectives.base import Goal
@@ -47,7 +48,7 @@ class Equations:
     def __init__(self, network: Network, beams: Beams) -> None:
         self.goal = goal = cast(Goal, network.goal)
         self.objective, self.users, self.streams = goal.objective, goal.weights.size, beams.shape[2]
-        has_one_path = network.channels.shape[-2] == 1 and network.shares is None
+        has_one_path = updates.has_one_path(network)
         self.is_convex = has_one_path and (self.objective.equalises or self.objective.saves_power)
         wanted = goal.floored | (goal.counted & (not self.objective.saves_power))
         is_on = wanted[..., None] & (beams != 0).any(-1)
@@ -62,10 +63,16 @@ class Equations:
         limits = jnp.ones((len(beams), 1), real) if limits is None else or_one(limits)
         self.limits = limits if limits.shape[1] > 1 else None
         self.budgets = limits[:, 0] if self.limits is None else jnp.ones(len(limits), real)
+        self._by_subcarrier: Array | None = None
         self.error = network.csi_error
         if self.error is not None:
             by_user = self.error.reshape(self.users, len(self.shares), -1)[:, 0]
             self.error = self._per_stream(by_user) * self.is_on[:, None]
+
+    def through_receivers(self, errors: Array, spread: PerRow) -> None:
+        """In an uplink, `errors` `[stream, subcarrier, bs]` follow the receivers."""
+        self._by_subcarrier = errors * self.is_on[:, None, None]
+        self.error = (self._by_subcarrier * spread[..., None]).sum(1)
 
     def per_row(self, values: Array) -> PerRow:
         """From `[cell, receiver, stream]`."""
@@ -97,6 +104,9 @@ class Equations:
         """Interference and noise, times the power in the dual uplink."""
         prices = self.prices(at)
         spent = costs.caused[len(self.is_on) :].sum(-1).reshape(prices.shape) / prices
+        if self._by_subcarrier is not None:
+            noise = 1 + self._by_subcarrier @ spent.sum(-1)
+            return costs.interference + jnp.exp(at.uplink)[:, None] * noise * spread
         return costs.interference + (jnp.exp(at.uplink) * self._noise(spent))[:, None] * spread
 
     def first(self, sinr: PerRow, gains: PerRow, power: Array, gap: float) -> Unknowns:

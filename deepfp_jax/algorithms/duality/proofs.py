@@ -2,6 +2,9 @@
 
 Take any uplink whose powers sum to what the downlink's limits are worth at their prices. Then no
 downlink within those limits gives every user more than that uplink does with MMSE filters.
+
+A true uplink needs no dual. Powers at which no user exceeds its target lie below the least that
+meet all targets (Yates, IEEE J. Sel. Areas Commun., 1995).
 """
 
 from typing import cast
@@ -9,6 +12,7 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array, lax
 
+from deepfp_jax import linalg
 from deepfp_jax.algorithms.duality.newton import Memory, steered
 from deepfp_jax.algorithms.duality.optimality import FLOOR_MARGIN, Equations
 from deepfp_jax.conditions import budgets
@@ -31,7 +35,7 @@ def gap(network: Network, point: Point, memory: Memory) -> Array:
     point, memory = lax.stop_gradient((point, memory))
     equations, rates = Equations(network, memory.beams), updates.user_rates(network, point)
     estimate = jnp.maximum(memory.gap, equations.shortfall(memory.at, rates.ravel()))
-    if not equations.is_convex:
+    if not _has_proof(network):
         return estimate
     is_near = estimate <= _WORTH_PROVING
     proved = lax.cond(
@@ -44,11 +48,19 @@ def rules_out_floors(network: Network, point: Point, memory: Memory) -> Array:
     """Whether no beams meet the floors."""
     goal, equations = cast(Goal, network.goal), Equations(network, memory.beams)
     cut_off = (~goal.reachable & (cast(Array, goal.min_rate) > 0)).any()
-    if not equations.is_convex:
+    if not _has_proof(network):
         return cut_off
     rates = jnp.log1p(_uplink_sinr(network, point, memory, None)) / jnp.log(2.0)
     missed = (rates > 0) & (rates < cast(Array, equations.floors) * (1 - _ROUNDING))
     return cut_off | (equations.floored.any() & (missed | ~equations.floored).all())
+
+
+def _has_proof(network: Network) -> bool:
+    objective = cast(Goal, network.goal).objective
+    has_one_path = network.channels.shape[-1 if network.listeners else -2] == 1
+    return (
+        has_one_path and network.shares is None and (objective.equalises or objective.saves_power)
+    )
 
 
 def _is_optimal(network: Network, point: Point, memory: Memory, rates: Array) -> Array:
@@ -73,6 +85,13 @@ def _is_optimal(network: Network, point: Point, memory: Memory, rates: Array) ->
 
 def _uplink_sinr(network: Network, point: Point, memory: Memory, power: Array | None) -> Array:
     """Of each user, within the limits and within any total `power`."""
+    if network.listeners is not None:
+        powers = updates.cell_power(point.beams)
+        factor = linalg.reciprocal(powers.max())
+        if power is not None:
+            is_priced = jnp.isfinite(cast(Array, memory.at.weight))
+            factor = jnp.where(is_priced, 1 / _PROVED_WITHIN, factor)
+        return updates.receive(network, linalg.scaled(point.beams, jnp.sqrt(factor))).sinr.ravel()
     equations = Equations(network, memory.beams)
     memory = memory._replace(at=equations.at_worth(memory.at, power))
     costs = steered(network, equations, point, memory)[1]

@@ -47,7 +47,7 @@ class Costs(NamedTuple):
 def rows(network: Network, point: Point) -> Rows:
     """The channel to each stream through its MMSE receiver, which is scaled to unit noise."""
     cells, users, streams, tx = point.beams.shape
-    if network.channels.shape[-2] == 1:
+    if network.channels.shape[-2] == 1 and network.listeners is None:
         found = jnp.moveaxis(network.channels, 2, 0)
     else:
         found = updates.through(network, linalg.unit(updates.update_y(point), -1))
@@ -55,6 +55,15 @@ def rows(network: Network, point: Point) -> Rows:
     if network.antenna_power is not None:
         found = dual_ascent.on_live_antennas(network, found.reshape(cells, -1, tx))
     return found.reshape(cells, cells * users * streams, -1, tx)
+
+
+def errors(network: Network, point: Point) -> Float[Array, "stream subcarrier bs"] | None:
+    """The variance of the error in each of the `rows`, if it depends on the receivers."""
+    if network.listeners is None or network.listeners.error is None:
+        return None
+    gains = network.listeners.gains(linalg.unit(updates.update_y(point), -1))
+    found = (gains @ network.listeners.error.T).swapaxes(1, 2)
+    return found.reshape(-1, *found.shape[2:])
 
 
 def steer(

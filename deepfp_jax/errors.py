@@ -57,6 +57,10 @@ def require_positive(name: str, value: Any) -> None:
         raise InputError(f"{name} is {value!r}; give a finite number above zero")
 
 
+def are_too_many(users: int, rx: int) -> bool:
+    return users * min(rx, _COUNTED_PER_USER) > MAX_RECEIVE_ANTENNAS
+
+
 def require_size(
     users: int,
     stations: int,
@@ -67,7 +71,7 @@ def require_size(
 ) -> None:
     """Refuses a problem too large to hold. `users` counts the whole network."""
     entries = subcarriers * users * stations * rx * tx
-    if entries > MAX_CHANNEL_ENTRIES or users * min(rx, _COUNTED_PER_USER) > MAX_RECEIVE_ANTENNAS:
+    if entries > MAX_CHANNEL_ENTRIES or are_too_many(users, rx):
         band = f" on {subcarriers} subcarriers" if subcarriers > 1 else ""
         raise InputError(
             f"one problem of {users} users, {stations} base stations and {tx} x {rx} antennas"

@@ -98,13 +98,14 @@ def _after_switching(solver: Solver) -> Solver:
             return updates.weighted_sum_rate(network, point)
 
         def switched(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            is_on, best, _ = state
+            is_on, best, rounds = state
             rates = lax.map(rate, is_on ^ switches)
             gains = rates.max() > (1 + _LEAST_GAIN) * best
-            return is_on ^ (gains & switches[rates.argmax()]), rates.max(), gains
+            return is_on ^ (gains & switches[rates.argmax()]), rates.max(), gains * (rounds - 1)
 
         sends |= task.goal.owed[:, 0]
-        is_on = lax.while_loop(lambda x: x[2], switched, (sends, rate(sends), jnp.bool_(True)))[0]
+        first = sends, rate(sends), jnp.int32(_MOST_TRIALS // len(beams))
+        is_on = lax.while_loop(lambda state: state[2] > 0, switched, first)[0]
         return solver(task, jnp.where(is_on[:, None, None, None], beams, 0))
 
     return solve

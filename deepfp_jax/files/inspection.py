@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 
-from deepfp_jax.errors import MAX_RECEIVE_ANTENNAS, printable
+from deepfp_jax.errors import are_too_many, printable
 from deepfp_jax.files import (
     arrays,
     choosing,
@@ -138,7 +138,7 @@ def _advice(contents: Contents, found: Found) -> list[str]:
     noise = _POWER_DBM - _SNR_DB + (round(gain) if math.isfinite(gain) else 0)
     words = [f"--variable={found.name}"] if found.name[:1] == "-" else ["--variable", found.name]
     words = words * (found.name != "array") + ["--layout", spec]
-    if layout.users * layout.size("rx") > MAX_RECEIVE_ANTENNAS and layout.flat_users:
+    if are_too_many(layout.users, layout.size("rx")) and layout.flat_users:
         words += ["--pick-users", f"0:{layout.users}:{-(-layout.users // _PICKED_USERS)}"]
     words += ["--power-dbm", str(_POWER_DBM), "--noise-dbm", str(noise)]
     columns = " Add --conjugate if your code writes h' * w." * any(

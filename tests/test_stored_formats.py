@@ -76,13 +76,14 @@ def test_run_v2_keeps_a_level_with_its_unit(tmp_path, cli):
     chex.assert_trees_all_equal(*(dfp.load_model(x).params for x in (run, FIXTURES / "run-v2")))
 
 
-def test_run_v4_keeps_its_plain_gradient(tmp_path, cli):
-    run = shutil.copytree(FIXTURES / "run-v4", tmp_path / "run")
-    assert json.loads((run / "run.json").read_text())["format_version"] == 4
+@pytest.mark.parametrize(("version", "flag"), [(4, "--plain-gradient"), (5, "--neighbourhood 2")])
+def test_a_run_keeps_the_flag_of_its_version(version, flag, tmp_path, cli):
+    run = shutil.copytree(stored := FIXTURES / f"run-v{version}", tmp_path / "run")
+    assert json.loads((run / "run.json").read_text())["format_version"] == version
     (run / "model.npz").unlink()  # It is written again from the checkpoint and the settings.
     cli("train", "--resume", "--out", run)
-    assert dfp.load_model(run).command == dfp.load_model(FIXTURES / "run-v4").command
-    assert "--plain-gradient" in dfp.load_model(run).command
+    assert dfp.load_model(run).command == dfp.load_model(stored).command
+    assert flag in dfp.load_model(run).command
 
 
 def test_a_plus_model_v1_gives_the_answers_that_it_gave():
@@ -131,7 +132,7 @@ def test_reproduce_cache_v1_is_reused_beside_new_sections(tmp_path, monkeypatch)
 
 def test_newer_versions_ask_for_an_upgrade(run, refusal, tmp_path):
     record = run / "checkpoints" / "2" / "record" / "metadata"
-    for path, version in ((record, 2), (run / "run.json", 5)):
+    for path, version in ((record, 2), (run / "run.json", 6)):
         path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": version}))
         assert "upgrade" in refusal("train", "--resume", "--out", run)
     stored = dict(np.load(run / "model.npz"))

@@ -6,6 +6,7 @@ from deepfp_jax.scenarios import mixed, mixed_conditions
 from deepfp_jax.sources.base import Source
 from deepfp_jax.sources.conditioned import Conditioned
 from deepfp_jax.sources.file_source import FileSource, describe, open_with_options
+from deepfp_jax.sources.neighbourhoods import Neighbourhoods
 from deepfp_jax.sources.options import (
     MIXED,
     BandOptions,
@@ -62,11 +63,19 @@ def select(
     return source
 
 
-def select_for_training(options: ChannelOptions, seed: int) -> list[Source]:
+def select_for_training(
+    options: ChannelOptions, seed: int, neighbourhood: int | None = None
+) -> list[Source]:
     """One source per shape of problem. Training takes them in turn."""
     scenario = options.simulated.scenario
     if scenario not in MIXED:
-        return [select(options, seed, split_file=True)]
+        source = select(options, seed, split_file=True)
+        return [source if neighbourhood is None else Neighbourhoods(source, neighbourhood, seed)]
+    if neighbourhood is not None:
+        raise InputError(
+            f"the networks of the {scenario} scenario are small already; with --neighbourhood, "
+            "give --scenario or --data"
+        )
     refuse(with_values(options, {"scenario": None}), f"with the {scenario} scenario")
     if scenario == "mixed":
         return [MixedSource(part, seed) for part in range(len(mixed.SHAPES))]

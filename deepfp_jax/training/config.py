@@ -53,6 +53,9 @@ class TrainConfig:
     seed: int | None = None
     """Seeds the weights, the channels and the starts (0)."""
     channels: ChannelOptions = dataclasses.field(default_factory=ChannelOptions)
+    neighbourhood: int | None = None
+    """Cut each problem down to this many cells: a station and its strongest neighbours. The other
+    stations count as noise."""
 
     @property
     def usual_method(self) -> str:
@@ -124,7 +127,7 @@ def resolve(config: TrainConfig, resumed: bool = False) -> TrainConfig:
     values = defaults | values
     for name in ("steps", "batch_size", "labels", "validation_size", "validate_every"):
         require_count(name, values[name])
-    for name in ("layers", "hidden"):
+    for name in ("layers", "hidden", "neighbourhood"):
         require_count(name, values.get(name, 1))
     require_count("seed", values["seed"], least=0)
     require_positive("learning_rate", values["learning_rate"])

@@ -60,7 +60,7 @@ def train(
         config = resolve(config, resumed=bool(stored))
         schedule = schedule_of(config)
         mesh = _mesh_for(schedule.batch_size)
-        sources = select_for_training(config.channels, schedule.seed)
+        sources = select_for_training(config.channels, schedule.seed, config.neighbourhood)
         # The checkpoint supplies the weights, or else they are the first ones.
         if stored and ((out / run_folder.MODEL).exists() or config.init_from is None):
             with storage.reading(out / run_folder.SETTINGS, "a run's settings"):

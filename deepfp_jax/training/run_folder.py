@@ -17,7 +17,7 @@ from deepfp_jax.errors import InputError
 from deepfp_jax.system import locks, storage
 from deepfp_jax.system.processes import is_main_process
 
-FORMAT_VERSION = 4  # It added plain_gradient, and version 3 joint transmission.
+FORMAT_VERSION = 5  # It added neighbourhood, 4 plain_gradient, and 3 joint transmission.
 # Version 2 added these, several files, paper-lambda, and levels that are not one plain number.
 _ADDED_IN_2 = ("conjugate", "pick_users")
 _ONCE_NUMBERS = ("power", "noise", "power_dbm", "noise_dbm")
@@ -96,8 +96,10 @@ def write_settings(folder: Path, settings: dict[str, Any]) -> None:
 
 
 def _version_of(config: dict[str, Any]) -> int:
-    if "plain_gradient" in config:
+    if "neighbourhood" in config:
         return FORMAT_VERSION
+    if "plain_gradient" in config:
+        return 4
     if "cluster" in config or config.get("scenario") == "cell-free":
         return 3
     is_new = isinstance(config.get("data"), list) or any(name in config for name in _ADDED_IN_2)

@@ -452,7 +452,11 @@ def ascent_direction(network: Network, point: Point) -> Beams:
     weights = network.weights[..., None, None]
     benefit = matmul(scaled(update_y(point), weights), network.serving)
     if network.listeners is None:
-        priced = linalg.adjoint_times(scaled(point.combiners, weights), leaked(point))
+        weighted = scaled(point.combiners, weights)
+        if point.combiners.shape[-1] > FEW_ANTENNAS:
+            priced = linalg.adjoint_times(weighted, leaked(point))
+        else:
+            priced = matmul(linalg.adjoint_times(weighted, point.combiners), point.interference)
         harm = linking.contract(
             network.links,
             "conj(cell receiver rx link stream), cell receiver link rx tx -> bs stream tx",

@@ -31,7 +31,7 @@ class Neighbourhoods(Source):
     def problems(self, split: Split, indices: Sequence[int]) -> Problem:
         parts = [self._cuts_of(split, n // self.cuts)[n % self.cuts] for n in indices]
         names = ("channels", "power", "noise", "weights")
-        return Problem(**{name: np.stack([getattr(x, name) for x in parts]) for name in names})
+        return Problem(*(np.stack([getattr(x, name) for x in parts]) for name in names))
 
     def _cuts_of(self, split: Split, number: int) -> list[Problem]:
         if self._kept is None or self._kept[0] != (split, number):
@@ -62,7 +62,7 @@ def cut(whole: Problem, centres: np.ndarray, size: int) -> list[Problem]:
 
     def around(centre: int) -> Problem:
         kept, rest = np.split(np.argsort(-coupling[centre], kind="stable"), [size])
-        links = channels[np.ix_(kept, range(users), kept)]
+        links = channels[np.ix_(kept, np.arange(users), kept)]
         return Problem(
             links, power[kept], noise[kept] + heard[kept][..., rest].sum(-1), weights[kept]
         )

@@ -162,7 +162,10 @@ def _needing_gradient(problem: Problem, more: dict[str, Any]) -> dict[str, torch
 def _node(
     problem: Problem, results: dict[str, Any], tensors: dict[str, torch.Tensor], backward: Backward
 ) -> dict[str, Any]:
-    found = _Node.apply(_place(problem).detach(), results, backward, *tensors.values())
+    def in_given_axes(cotangents: dict[str, np.ndarray]) -> list[np.ndarray]:
+        return list(map(problem.in_given_axes, tensors, backward(cotangents)))
+
+    found = _Node.apply(_place(problem).detach(), results, in_given_axes, *tensors.values())
     return dict(zip(results, found, strict=True))
 
 

@@ -62,6 +62,12 @@ class Problem:
         """With the values that the tensors have now."""
         return self._make(**{name: as_numpy(name, x) for name, x in self.arguments.items()})
 
+    def in_given_axes(self, name: str, gradient: Any) -> Any:
+        """Up to axes of length 1. An uplink holds its stations before its users."""
+        place = {"channels": -4, "csi_error": -2}.get(name)
+        is_turned = self._make == core.Problem.from_uplink and gradient.ndim
+        return gradient.swapaxes(place, place + 1) if place and is_turned else gradient
+
     @torch.compiler.disable
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "arguments":

@@ -56,11 +56,18 @@ def test_from_matrix_passes_the_gradient_to_the_matrix_and_its_conditions():
     check(rates, normal(0, 2, 4, 3), [2.0, 3.0], [1.0, 2.0, 1.5])
 
 
-def test_the_optimum_of_an_uplink_has_a_gradient():
-    def value(h, power, noise, weights):
-        return dft.optimum(dft.Problem.from_uplink(h, power, noise, weights, True), **CONVERGED)
+@pytest.mark.parametrize("function", ["optimum", "solve", "rates"])
+def test_an_uplinks_gradients_are_in_the_axes_that_were_given(function):
+    def value(h, power, noise, weights, error):
+        problem = dft.Problem.from_uplink(h, power, noise, weights, True, csi_error=error)
+        if function == "rates":
+            return dft.rates(problem, normal(2, 3, 2, 1))
+        if function == "solve":
+            return dft.solve(problem, "wmmse", iterations=2).rates
+        return dft.optimum(problem, **CONVERGED)
 
-    check(value, normal(0, 3, 2, 1, 2), [2.0, 3.0, 1.0], [1.0, 2.0], [1.0, 2.0, 1.5], atol=1e-3)
+    levels = ([2.0, 3.0, 1.0], [1.0, 2.0], [1.0, 2.0, 1.5], 0.1 * abs(normal(1, 3, 2)))
+    check(value, normal(0, 3, 2, 1, 2), *levels, atol=1e-4)
 
 
 def test_a_tensor_is_not_copied_and_its_views_are_read_as_they_show():

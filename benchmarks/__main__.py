@@ -64,10 +64,7 @@ def main(
     sections: tuple[str, ...] = (), /, out: Path = Path("results/benchmarks"), rounds: int = 7
 ) -> None:
     """Runs the named sections, or all, and writes speed.json and plots. Keep the machine idle."""
-    if unknown := set(sections) - set(SECTIONS):
-        raise SystemExit(
-            f"error: unknown section {unknown.pop()}; choose from {', '.join(SECTIONS)}"
-        )
+    command.require_known("section", sections, SECTIONS)
     storage.prepare_folder(out)
     dfp.use_all_cores()
     report: dict[str, Any] = {

@@ -3,10 +3,15 @@
 import dataclasses
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from deepfp_jax.cli import flags
+
+
+def require_known(kind: str, names: Collection[str], known: Collection[str]) -> None:
+    if unknown := set(names) - set(known):
+        raise SystemExit(f"error: unknown {kind} {unknown.pop()}; choose from {', '.join(known)}")
 
 
 def run(main: Callable[..., None]) -> None:

@@ -193,8 +193,7 @@ CASES: dict[str, Callable[..., Iterator[Row]]] = {
 
 def main(cases: tuple[str, ...] = (), /, draws: int = 32, split: Split = "test") -> None:
     """Runs the named cases, or all. `draws` are for each SNR. Keep the machine idle."""
-    if unknown := set(cases) - set(CASES):
-        raise SystemExit(f"error: unknown case {unknown.pop()}; choose from {', '.join(CASES)}")
+    command.require_known("case", cases, CASES)
     dfp.use_all_cores()
     for name in cases or CASES:
         try:

@@ -170,10 +170,7 @@ SECTIONS = {"growth": growth, "targets": targets, "sum-rate": sum_rate, "capacit
 
 def main(sections: tuple[str, ...] = (), /, draws: int = 16) -> None:
     """Runs the named sections, or all. Keep the machine idle."""
-    if unknown := set(sections) - set(SECTIONS):
-        raise SystemExit(
-            f"error: unknown section {unknown.pop()}; choose from {', '.join(SECTIONS)}"
-        )
+    command.require_known("section", sections, SECTIONS)
     dfp.use_all_cores()
     for name in sections or SECTIONS:
         for row in SECTIONS[name](draws):

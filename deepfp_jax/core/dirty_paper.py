@@ -28,24 +28,27 @@ def bound(channels: Array) -> tuple[Array, Array]:
         rows = channels.reshape(-1, tx)
         channels = _root_of(linalg.row_gram(rows)).reshape(users, rx, -1)
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        covariances, _, steps = state
+    def step(state: tuple) -> tuple:
+        """The next covariances, with the rate and the gap of the present ones."""
+        covariances, _, _, steps = state
         nats, white = _whitened(channels, covariances)
-        slopes, vectors = _eigh(linalg.row_gram(white))
-        gap = slopes.max() - linalg.inner(linalg.row_gram(white), covariances, (0, 1, 2))
+        gradients = linalg.row_gram(white)
+        slopes, vectors = _eigh(gradients)
+        gap = jnp.maximum(slopes.max() - linalg.inner(gradients, covariances, (0, 1, 2)), 0)
         floors = _matrices(1 / jnp.maximum(slopes, _HOPELESS * slopes.max()), vectors) - covariances
         move = _water_filled(floors) - covariances
         changes = _eigh(_received(white, move))[0]
         lengths = jnp.asarray(_STEP_LENGTHS, nats.dtype)
         length = lengths[jnp.nanargmax(jnp.log1p(lengths[:, None] * changes).sum(-1))]
-        goes_on = (gap > _GAP * nats) & (steps < _MOST_STEPS)
-        return jnp.where(goes_on, covariances + length * move, covariances), goes_on, steps + 1
+        return covariances + length * move, nats, gap, steps + 1
+
+    def goes_on(state: tuple) -> Array:
+        _, nats, gap, steps = state
+        return (gap > _GAP * nats) & (steps <= _MOST_STEPS)
 
     even = jnp.tile(jnp.eye(rx, dtype=channels.dtype) / (users * rx), (users, 1, 1))
-    covariances = lax.while_loop(lambda x: x[1], step, (even, jnp.bool_(True), jnp.int32(0)))[0]
-    nats, white = _whitened(channels, covariances)
-    slopes = linalg.row_gram(white)
-    gap = jnp.maximum(_eigh(slopes)[0].max() - linalg.inner(slopes, covariances, (0, 1, 2)), 0)
+    zero = jnp.zeros((), channels.real.dtype)
+    _, nats, gap, _ = lax.while_loop(goes_on, step, (even, zero, zero + jnp.inf, jnp.int32(0)))
     return (nats + gap) / np.log(2), gap * linalg.reciprocal(nats)
 
 

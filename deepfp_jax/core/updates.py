@@ -222,7 +222,7 @@ def receive(network: Network, beams: Beams, extra: Extra | None = None) -> Point
     owners = users * linking.own_place(network.links, cells)[:, None] + np.arange(users)
     owners = np.repeat(owners, count // users, 1).astype(np.int32)
     if network.listeners is not None:
-        return _at_stations(network.listeners, beams, signals)
+        return _at_stations(network.listeners, beams, signals, owners)
     per_noise = None if added is None else lax.rsqrt(1 + added)
     if rx <= max(signals.shape[-1], FEW_ANTENNAS):
         return _fused(beams, signals, owners, per_noise)
@@ -235,17 +235,15 @@ def receive(network: Network, beams: Beams, extra: Extra | None = None) -> Point
     return point._replace(interference=interference, combiners=matmul(point.combiners, basis))
 
 
-def _at_stations(listeners: Listeners, beams: Beams, signals: Array) -> Point:
+def _at_stations(listeners: Listeners, beams: Beams, signals: Array, owners: np.ndarray) -> Point:
     """The users of one group share the factorisation of their covariance."""
-    _, subcarriers, rx, _ = signals.shape
-    added = listeners.noise(beams)
+    added, rx = listeners.noise(beams), signals.shape[2]
     per_noise = None if added is None else listeners.per_antenna(lax.rsqrt(1 + added), rx)
     white = signals if per_noise is None else scaled(signals, per_noise[:, None])
     found = filters.mmse(
         listeners.by_group(white[0]), listeners.wanted(beams.shape[2], white.dtype)
     )
     basis = filters.orthonormal(listeners.by_user(found))
-    owners = np.arange(len(beams), dtype=np.int32)[:, None].repeat(subcarriers, 1)
     point = _fused(beams, matmul(basis, white), owners, None)
     combiners = matmul(point.combiners, basis)
     combiners = combiners if per_noise is None else scaled(combiners, per_noise)
@@ -451,8 +449,8 @@ def ascent_direction(network: Network, point: Point) -> Beams:
     """
     weights = network.weights[..., None, None]
     benefit = matmul(scaled(update_y(point), weights), network.serving)
+    weighted = scaled(point.combiners, weights)
     if network.listeners is None:
-        weighted = scaled(point.combiners, weights)
         if point.combiners.shape[-1] > FEW_ANTENNAS:
             priced = linalg.adjoint_times(weighted, leaked(point))
         else:
@@ -464,7 +462,7 @@ def ascent_direction(network: Network, point: Point) -> Beams:
             network.channels,
         )
     else:  # In that order, each user would hold a matrix as large as the channels.
-        rows = _by_station(network, scaled(point.combiners, weights)[:, :, None])
+        rows = _by_station(network, weighted[:, :, None])
         leaks = leaked(point).reshape(rows.shape[1], len(rows), -1)
         harm = contract("conj(row bs stream), bs row tx -> bs stream tx", leaks, rows)
     direction = subbands.total(benefit, network.shares) - harm.reshape(point.beams.shape)

@@ -217,7 +217,7 @@ class _Shaped:
                 f"the gradient is not finite at step {step}; look in make_problem for a root, a "
                 "norm or an angle at zero, or a QR or SVD of a matrix without full rank"
             )
-        self.unmoved = [name for name in self.unmoved if not _named(descent)[name].any()]
+        self.unmoved = [n for n, x in _named(descent).items() if n in self.unmoved and not x.any()]
         return parameters, state
 
 

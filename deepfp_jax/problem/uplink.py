@@ -7,11 +7,9 @@ results, are `[..., user, 1]`: to the solver each user is a cell.
 
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-
 from deepfp_jax.errors import InputError, require_size
-from deepfp_jax.inputs import arrays, masks
+from deepfp_jax.inputs import arrays, fields, masks
+from deepfp_jax.inputs.clustering import choose_clusters
 from deepfp_jax.problem import checks, flat
 from deepfp_jax.problem.base import ProblemArrays
 from deepfp_jax.solution import Values
@@ -24,7 +22,8 @@ def pose(problem: ProblemArrays, channels: Any, subband: int | None, given: dict
     require_size(users, stations, rx, tx, problem.subcarriers)
     arrays.require_finite("channels", links)
     if (served_by := given.pop("served_by")) is None:
-        mask, width = _strongest(links, problem.subband), 1
+        band = -5 if problem.subband else ()  # A user keeps its station over the whole band.
+        mask, width = choose_clusters(links, 1, shared_axes=band), 1
     else:
         mask, width = arrays.as_mask(served_by, (users, stations), "user, bs"), stations
     vars(problem).update(
@@ -44,7 +43,7 @@ def add(problem: ProblemArrays, **given: Any) -> None:
         **dict.fromkeys(("weights", "min_rate"), ((users,), lambda x: x[..., None])),
     }
     for name, values in given.items():
-        if values is None and name not in ("power", "noise", "weights"):
+        if values is None and name not in fields.REQUIRED:
             continue
         if name not in forms:
             raise InputError(
@@ -62,11 +61,3 @@ def add(problem: ProblemArrays, **given: Any) -> None:
 def _turned(values: Values, axes: int = 0) -> Values:
     """From `[..., user, bs]` and `axes` more to `[..., 1, bs, user]` and those."""
     return flat.with_cell_axis(values.swapaxes(-2 - axes, -1 - axes), 2 + axes)
-
-
-def _strongest(links: Values, subband: int | None) -> Values:
-    """A user keeps its station over the whole band."""
-    xp: Any = jnp if arrays.is_traced(links) else np
-    gains = (xp.abs(links).astype(xp.result_type(float)) ** 2).sum((-2, -1))
-    gains = gains.sum(-3, keepdims=True) if subband else gains
-    return masks.strongest(gains, 1, None, xp)

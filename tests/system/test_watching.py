@@ -16,6 +16,7 @@ import deepfp_jax as dfp
 from deepfp_jax.algorithms import registry
 from deepfp_jax.algorithms.base import Method
 from deepfp_jax.core import updates
+from deepfp_jax.solving.runtime import compiling
 from deepfp_jax.system import snapshots
 from tests.support import ROOT, channels, compilations
 
@@ -81,7 +82,10 @@ def test_unchanged_code_is_traced_once_for_batches_of_any_length(outside, monkey
         np.testing.assert_allclose(abs(found.beamformers), 0.5)
 
 
-def test_a_method_follows_its_helper_and_its_reloads(outside):
+@pytest.mark.parametrize("as_on_a_gpu", [False, True])
+def test_a_method_follows_its_helper_and_its_reloads(outside, as_on_a_gpu, monkeypatch):
+    if as_on_a_gpu:
+        monkeypatch.setattr(compiling, "_is_on_own_cpus", lambda: False)
     assert sent("own") == 0.5
     with compilations() as compiled:
         assert sent("own") == 0.5

@@ -17,6 +17,8 @@ from deepfp_jax.system.snapshots import Snapshot
 
 Result = TypeVar("Result")
 KEPT = 32
+# From JAX 0.11 on, an entry of the second holds its own key, and with it the compiled program.
+_JAX_CACHES = {"partial_eval": "trace_to_jaxpr", "pxla": "_dce_jaxpr"}
 _ABSENT: Any = (None, None)
 _programs: collections.OrderedDict[Hashable, tuple[Any, Snapshot]] = collections.OrderedDict()
 _freed = itertools.count(1)
@@ -61,7 +63,7 @@ def _drop_outdated() -> None:
     """A jitted helper inside a method would also keep the trace of its earlier code."""
     with _lock:
         for key in (outdated := [key for key, (_, code) in _programs.items() if not code.holds()]):
-            del _programs[key]
+            _programs.pop(key)[0].clear_cache()
     if outdated:
         _forget_traces()
 
@@ -73,7 +75,7 @@ def _forget_traces() -> None:
     only the fallback.
     """
     try:
-        module = importlib.import_module("jax._src.interpreters.partial_eval")
-        module.trace_to_jaxpr.cache_clear()
+        for module, cache in _JAX_CACHES.items():
+            getattr(importlib.import_module(f"jax._src.interpreters.{module}"), cache).cache_clear()
     except (ImportError, AttributeError):
         jax.clear_caches()

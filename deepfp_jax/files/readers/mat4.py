@@ -25,7 +25,7 @@ def open_mat(path: Path) -> Contents:
         if kind == "char":
             return Skipped("text")
         tree.Budget(path, name).hold(shape, 16)
-        values = io.loadmat(str(path), appendmat=False, variable_names=[name])[name]
+        values = io.loadmat(str(path), appendmat=False, spmatrix=False, variable_names=[name])[name]
         return arrays.in_memory(
             path, values.toarray() if sparse.issparse(values) else np.asarray(values)
         )

@@ -9,6 +9,7 @@ from importlib.metadata import version
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):  # Its older emitters take half the time.
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # Workers and subprocesses share a GPU.
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 if "PYTEST_XDIST_WORKER" not in os.environ:  # Workers and subprocesses share what was compiled.
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="deepfp-tests-")

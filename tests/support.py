@@ -17,6 +17,8 @@ ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
 SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="no ../shared beside the checkout")
+ON_CPU = jax.default_backend() == "cpu"
+needs_cpu = pytest.mark.skipif(not ON_CPU, reason="tests what only the CPU backend does")
 needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc or sets ulimit")
 
 # Flags of a network and a model that train in moments.
@@ -42,6 +44,12 @@ def channels(seed=0, batch=(), cells=2, users=2, rx=2, tx=4):
 
 def cell_power(beamformers):
     return (abs(np.asarray(beamformers, complex)) ** 2).sum((-3, -2, -1))
+
+
+def assert_same(found, wanted):
+    """Bit for bit on a CPU. A GPU's rounding depends on the length of the chunk."""
+    rounding = 0 if ON_CPU else 3e-5
+    np.testing.assert_allclose(1.0 * found, 1.0 * wanted, rtol=rounding, atol=rounding)
 
 
 def assert_within_budgets(problem, beamformers):

@@ -1,6 +1,7 @@
 """What is particular to `deepfp` and `deepfp-plus`."""
 
 import dataclasses
+import re
 
 import jax
 import numpy as np
@@ -73,12 +74,13 @@ def test_deepfp_refuses_more_than_it_was_trained_for(shape, streams, words):
 
 
 def test_fast_paths_have_no_antenna_square_and_no_eigendecomposition():
+    eigh = re.compile("heev|syev")  # LAPACK's name, and cuSOLVER's
     for method in ("deepfp", "deepfp-plus"):
         text = program_text(method, tx=37)
         assert "x37x" in text
         assert "37x37" not in text
-        assert "heev" not in text
-    assert "heev" in program_text("wmmse", tx=37)
+        assert not eigh.search(text)
+    assert eigh.search(program_text("wmmse", tx=37))
 
 
 def test_plus_gives_the_rates_of_its_numpy_yardstick():

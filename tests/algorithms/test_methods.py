@@ -20,10 +20,12 @@ from deepfp_jax.training.rollout import Rollout
 from tests import literal
 from tests.hard_cases import SHAPES, hard_cases
 from tests.support import (
+    assert_same,
     assert_within_budgets,
     cell_power,
     channels,
     compilations,
+    needs_cpu,
     normal,
     slow_except,
 )
@@ -71,7 +73,7 @@ def test_a_bad_neighbour_changes_nothing(method):
     assert found.status[1] == dfp.Status.BREAKDOWN
     assert np.isfinite(found.beamformers).all()
     others = np.arange(len(spoiled)) != 1
-    np.testing.assert_array_equal(found.wsr[others], dfp.solve(problem, method).wsr[others])
+    assert_same(found.wsr[others], dfp.solve(problem, method).wsr[others])
 
 
 def test_one_user_reaches_the_known_optimum(method):
@@ -95,6 +97,7 @@ def test_units_change_only_the_units(method):
     np.testing.assert_allclose(raw.wsr, 5 * plain.wsr, rtol=1e-9)
 
 
+@needs_cpu
 def test_a_second_call_of_another_length_compiles_nothing(method):
     dfp.solve(dfp.Problem(channels(batch=(2,), cells=cells_for(method)), 1.0, 1.0), method)
     with compilations() as compiled:

@@ -18,10 +18,10 @@ from deepfp_jax import linalg
 from deepfp_jax.algorithms.deepfp_plus import features
 from deepfp_jax.linalg import factorisations, indexed
 from deepfp_jax.linalg.native import library
-from tests.support import normal
+from tests.support import ON_CPU, needs_cpu, normal
 
-BUILDS = library.usable_builds()
-needs_kernels = pytest.mark.skipif(not BUILDS, reason="the kernels are not built")
+BUILDS = library.usable_builds() if ON_CPU else []
+needs_kernels = pytest.mark.skipif(not BUILDS, reason="no kernels serve here")
 KINDS = st.sampled_from([np.complex64, np.complex128])
 SIZES = st.sampled_from([1, 2, 3, 4, 5, 7, 8, 9, 12, 13, 17, 25, 33, 49])
 FLAVOURS = st.sampled_from(["plain", "zero", "rank one", "100 dB", "one loud row"])
@@ -67,6 +67,7 @@ def adjoint(x):
     return x.conj().mT
 
 
+@needs_cpu
 @pytest.mark.skipif(not shutil.which("g++"), reason="no compiler")
 def test_an_install_with_a_compiler_has_kernels():
     assert BUILDS[:1] == ["portable"]
@@ -382,6 +383,7 @@ def test_sharded_and_exported_programs_give_the_same():
             np.testing.assert_allclose(found, wanted, atol=1e-12)
 
 
+@linalg.full_precision
 def test_a_factor_that_all_devices_share_gets_the_sum_of_their_gradients():
     x, shared = normal(0, 4, 3, 5), normal(1, 5, 2)
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("n",))

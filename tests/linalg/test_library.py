@@ -10,6 +10,7 @@ import pytest
 import deepfp_jax as dfp
 from deepfp_jax.linalg.native import library
 from tests.linalg.test_kernels import BUILDS, needs_kernels
+from tests.support import needs_cpu
 
 
 @pytest.fixture(autouse=True)
@@ -28,6 +29,7 @@ def test_the_widest_build_serves_unless_the_variable_says_otherwise(monkeypatch,
     assert library.describe() == "JAX fallbacks (DEEPFP_KERNELS=off)"
 
 
+@needs_cpu
 def test_a_wrong_value_of_the_variable_is_refused(monkeypatch, refusal):
     monkeypatch.setenv(library.VARIABLE, "none")
     assert "choose from off, portable" in refusal("--version")
@@ -35,6 +37,7 @@ def test_a_wrong_value_of_the_variable_is_refused(monkeypatch, refusal):
         library.trusted()
 
 
+@needs_cpu
 def test_without_a_build_the_fallbacks_serve_and_say_how_to_get_one(monkeypatch, tmp_path):
     monkeypatch.setattr(library, "_FOLDER", tmp_path)
     assert "C++17 compiler" in library.describe()
@@ -55,6 +58,7 @@ def test_a_build_that_registers_and_then_fails_is_not_trusted(monkeypatch):
         assert library.trusted().build is None
 
 
+@needs_cpu
 def test_on_windows_no_compiler_is_asked_for(monkeypatch, tmp_path):
     monkeypatch.setattr(library, "_FOLDER", tmp_path)
     monkeypatch.setattr(library.sys, "platform", "win32")

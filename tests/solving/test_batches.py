@@ -9,7 +9,7 @@ from deepfp_jax.algorithms import models
 from deepfp_jax.iteration import packing
 from deepfp_jax.solving import padding, planning, running
 from deepfp_jax.solving.runtime import layout, placing
-from tests.support import normal
+from tests.support import assert_same, normal
 
 H = normal(0, 700, 4, 8).astype(np.complex64)
 
@@ -78,7 +78,7 @@ def test_problems_that_begin_again_get_the_answers_that_they_would_have_had(monk
     found = dfp.solve(problem)
     assert len(passes) > 1 and 0 < passes[1] <= (found.iterations > 0).sum() < 150
     monkeypatch.setattr(running, "_WORTH_ANOTHER_PASS", 10**9)
-    jax.tree.map(np.testing.assert_array_equal, found, dfp.solve(problem))
+    jax.tree.map(assert_same, found, dfp.solve(problem))
     assert passes[-1] == 300
 
 

@@ -12,7 +12,7 @@ import deepfp_jax as dfp
 from deepfp_jax.algorithms import registry
 from deepfp_jax.solving.runtime import memory, programs
 from deepfp_jax.system import machine
-from tests.support import channels, compilations
+from tests.support import channels, compilations, needs_cpu
 
 
 @pytest.mark.parametrize("mapped", [False, True], ids=["plain", "vmap"])
@@ -68,6 +68,7 @@ def test_a_cap_between_whole_blocks_is_exact():
     np.testing.assert_allclose(capped.trace, plain.trace, rtol=1e-9)
 
 
+@needs_cpu
 def test_short_of_memory_a_batch_runs_one_at_a_time_and_then_is_refused(monkeypatch):
     problem = dfp.Problem(channels(batch=(3,), cells=1, users=300, rx=1, tx=2), 1.0, 1.0)
     wanted = dfp.solve(problem, "mrt").wsr
@@ -81,6 +82,7 @@ def test_short_of_memory_a_batch_runs_one_at_a_time_and_then_is_refused(monkeypa
     assert not compiled
 
 
+@needs_cpu
 @pytest.mark.parametrize("fits", [False, True], ids=["refused", "solved"])
 def test_a_large_problem_leaves_no_array_behind_for_the_garbage_collector(monkeypatch, fits):
     problem = dfp.Problem(np.ones((1, 64, 1, 1, 2**16), np.complex64), 1.0, 1.0)
@@ -98,6 +100,7 @@ def test_a_large_problem_leaves_no_array_behind_for_the_garbage_collector(monkey
     assert held < problem.channels.nbytes / 2 < most
 
 
+@needs_cpu
 @pytest.mark.parametrize(
     ("method", "sizes"),
     [

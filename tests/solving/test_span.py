@@ -6,7 +6,16 @@ import pytest
 import deepfp_jax as dfp
 from benchmarks import kinds
 from deepfp_jax.solving import padding, planning
-from tests.support import FIXTURES, assert_within_budgets, channels, compilations, slow_except
+from tests.support import (
+    FIXTURES,
+    assert_within_budgets,
+    channels,
+    compilations,
+    needs_cpu,
+    slow_except,
+)
+
+pytestmark = needs_cpu
 
 
 def width_of(problem, method="deepfp-plus", **options):

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 from deepfp_jax.system import compile_cache
 
@@ -24,7 +25,7 @@ def test_the_cache_heals_itself_and_stays_bounded(tmp_path):
         assert (done.returncode, done.stderr) == (0, b"")
 
     run()
-    entries = list(folder.iterdir())
+    entries = list(filter(Path.is_file, folder.iterdir()))  # A GPU adds a folder.
     for entry in entries:
         os.truncate(entry, 100)
     for age in range(3):
@@ -34,4 +35,4 @@ def test_the_cache_heals_itself_and_stays_bounded(tmp_path):
     run()
     assert entries
     assert all(entry.stat().st_size > 100 for entry in entries)
-    assert set(folder.iterdir()) == {*entries, folder / "old-0-cache"}
+    assert set(filter(Path.is_file, folder.iterdir())) == {*entries, folder / "old-0-cache"}

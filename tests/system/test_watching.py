@@ -18,7 +18,7 @@ from deepfp_jax.algorithms.base import Method
 from deepfp_jax.core import updates
 from deepfp_jax.solving.runtime import compiling
 from deepfp_jax.system import snapshots
-from tests.support import ROOT, channels, compilations
+from tests.support import ROOT, channels, compilations, needs_cpu
 
 # At one antenna and a gain of 1, a method that sends the amplitude a has the rate log2(1 + a^2).
 ONE_LINK = "dfp.Problem(np.ones((1,) * 5), 1.0, 1.0)"
@@ -72,6 +72,7 @@ def outside(tmp_path, monkeypatch):
     del sys.modules["own_helper"], sys.modules["own_method"]
 
 
+@needs_cpu
 def test_unchanged_code_is_traced_once_for_batches_of_any_length(outside, monkeypatch):
     chex.clear_trace_counter()
     method = importlib.import_module("own_method")
@@ -100,6 +101,7 @@ def test_a_method_follows_its_helper_and_its_reloads(outside, as_on_a_gpu, monke
     assert sent("own") == 0.125
 
 
+@needs_cpu
 def test_code_that_is_too_large_to_watch_is_traced_again_but_compiled_once(outside, monkeypatch):
     monkeypatch.setattr(snapshots, "_MOST_OBJECTS", 1)
     assert sent("own") == 0.5

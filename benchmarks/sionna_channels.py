@@ -71,7 +71,7 @@ def slot(rings: int, seed: int) -> dfp.Problem:
     from scipy.optimize import linear_sum_assignment
     from sionna.phy import config
 
-    config.seed = seed
+    config.device, config.seed = "cpu", seed  # A GPU would draw other channels.
     h = draw("uma", 2, 8, "dual", 1, 6, 8, rings)[0, :, :, :, :, 0].transpose(4, 0, 2, 1, 3)
     # Sectors take equal numbers of users, with the best links that this allows.
     gains = np.log(np.mean(abs(h) ** 2, (0, 3, 4))).T.repeat(6, 0)
@@ -82,7 +82,7 @@ def slot(rings: int, seed: int) -> dfp.Problem:
 def main(folder: Path, /, drops: int = 8, seed: int = 1) -> None:
     from sionna.phy import config
 
-    config.seed = seed
+    config.device, config.seed = "cpu", seed  # A GPU would draw other channels.
     folder.mkdir(parents=True, exist_ok=True)
     for name, setting in SETTINGS.items():
         np.save(folder / f"{name}.npy", np.concatenate([draw(*setting) for _ in range(drops)]))

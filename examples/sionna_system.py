@@ -48,6 +48,7 @@ LEAST_MEAN = 0.15  # It bounds the weight of a user that nothing reaches.
 LEAST_BITS = 0.01  # It keeps such a user from making the geometric mean zero.
 OURS = "deepfp-jax"
 
+config.device = "cpu"  # Sionna would take a GPU, and the tensors below are made on the CPU.
 phy, eesm = PHYAbstraction(), EESM()
 select = StreamSelector(phy, wideband_rank=True, elements_per_entry=ELEMENTS_PER_BLOCK)
 inner_loop = InnerLoopLinkAdaptation(phy)

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+from sionna.phy import config
 
 import deepfp_jax as dfp
 from deepfp_jax import sionna
@@ -29,6 +30,7 @@ def test_the_system_simulation_decodes_more_than_its_rivals(tmp_path, monkeypatc
     small = ["--drops=2", "--slots=5", "--users=1", "--columns=1", f"--plot={tmp_path}/cdf.png"]
     monkeypatch.setattr(sys, "argv", ["sionna_system.py", *small])
     monkeypatch.setattr(dfp, "use_all_cores", lambda: None, raising=False)  # JAX has started.
+    monkeypatch.setattr(config, "device", config.device)  # The example sets it.
     names = runpy.run_path(str(ROOT / "examples" / "sionna_system.py"))
     for runs in names["results"].values():
         *theirs, ours = (names["measures"](drops)[1].mean() for drops in runs.values())

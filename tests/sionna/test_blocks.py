@@ -11,9 +11,10 @@ from deepfp_jax.algorithms import fastfp
 from deepfp_jax.algorithms.base import Method
 from deepfp_jax.sionna import LMMSESINR, DeepFPPrecodedChannel, DeepFPPrecoder
 from tests import test_releases
-from tests.support import compilations, normal
+from tests.support import ON_CPU, compilations, normal
 
 NO, SYMBOLS, FFT, USED = 1e-13, 2, 8, [1, 2, 3, 5, 6]
+GPU_ROUNDING = {"atol": 1e-2, "rtol": 0}  # Its sums over links have no fixed order.
 # Receivers are not numbered cell by cell.
 SERVING = np.array([1, 0, 0, 1, 1, 0])
 CELLS = np.array([[1, 2, 5], [0, 3, 4]])
@@ -41,11 +42,13 @@ def as_ours(h):
 def lmmse_rates(h_eff, no=NO, streams=6, serving=SERVING):
     """`[batch, symbol, subcarrier, rx, stream]` behind Sionna's own equaliser."""
     own, others = LMMSESINR(*layout(streams, serving)).get_per_rx_channels(h_eff.cdouble())
-    noise = torch.as_tensor(no).double().expand(h_eff.shape[:3] + h_eff.shape[5:])
+    noise = (
+        torch.as_tensor(no, device=h_eff.device).double().expand(h_eff.shape[:3] + h_eff.shape[5:])
+    )
     covariance = others @ others.mH + torch.diag_embed(noise.permute(0, 1, 3, 4, 2))
     _, variance = mimo.lmmse_equalizer(own[..., 0], own, covariance, precision="double")
     rates = torch.log2(1 + 1 / variance).where(own.any(-2), 0)
-    return rates.permute(0, 2, 3, 1, 4).numpy()
+    return rates.permute(0, 2, 3, 1, 4).cpu().numpy()
 
 
 def assert_rates_reach_the_receiver(block, h_eff, no=NO):
@@ -56,7 +59,7 @@ def assert_rates_reach_the_receiver(block, h_eff, no=NO):
 
 def sent_power(block):
     """`[batch, tx, symbol, subcarrier, tx_ant, stream]`."""
-    return block.precoding_matrix.abs().square().numpy()[:, :, :, USED]
+    return block.precoding_matrix.abs().square().cpu().numpy()[:, :, :, USED]
 
 
 @pytest.mark.parametrize("precision", ["single", "double"])
@@ -76,7 +79,7 @@ def test_the_method_rzf_is_sionnas():
     theirs = ofdm.RZFPrecodedChannel(*layout())(links(), 0.5, alpha=2 * NO)
     block = DeepFPPrecodedChannel(*layout(), method="RZF", no=NO)
     ours = block(links(), 0.5)
-    np.testing.assert_allclose(ours.abs().square().sum(4), theirs.abs().square().sum(4), rtol=1e-3)
+    np.testing.assert_allclose(*(x.abs().square().sum(4).cpu() for x in (ours, theirs)), rtol=1e-3)
 
 
 @pytest.mark.parametrize("method", ["deepfp-plus", "wmmse", "rzf"])
@@ -93,7 +96,7 @@ def test_a_stream_without_power_is_not_scheduled_and_the_budget_is_the_sum(metho
     assert not used[scheduled == 0].any()
     assert (used.sum(-1) <= scheduled.sum(-1) * (1 + 1e-4)).all()
     assert used.sum() > 0.95 * scheduled.sum()
-    assert not np.delete(block.precoding_matrix.numpy(), USED, axis=3).any()
+    assert not np.delete(block.precoding_matrix.cpu().numpy(), USED, axis=3).any()
     assert_rates_reach_the_receiver(block, h_eff)
 
 
@@ -169,7 +172,7 @@ def test_every_condition_reaches_the_solver():
         g[:, :, :, 2], g[:, :, :, 3]
     )
     assert (sent_power(block).sum(-1) <= limit[:, None, None] * (1 + 1e-4)).all()
-    assert torch.equal(h_eff, block.compute_effective_channel(h, g))
+    assert torch.equal(h_eff, block.compute_effective_channel(h.to(g.device), g))
 
     err_var = error[:, :, None, :, None, None, None] * np.array([0.5, 1.5, 1.5, 0.5, 1])
     block(h, 0.5, h_hat, NO, weights=weights, csi_error=err_var, max_rate=cap)
@@ -203,7 +206,7 @@ def test_the_sinr_block_agrees_with_the_equaliser_where_sionnas_is_lower():
     sinr = LMMSESINR(*layout())(h_eff, NO)
     theirs = ofdm.LMMSEPostEqualizationSINR(*layout())(h_eff, NO)
     assert (sinr.shape, sinr.dtype) == (theirs.shape, theirs.dtype)
-    np.testing.assert_allclose(np.log2(1 + sinr.numpy()), lmmse_rates(h_eff), rtol=1e-4)
+    np.testing.assert_allclose(np.log2(1 + sinr.cpu().numpy()), lmmse_rates(h_eff), rtol=1e-4)
     assert (theirs < sinr).all() and (theirs > sinr / 2.001).all()
     misled = LMMSESINR(*layout())(h_eff, NO, h_eff + 0.3 * h_eff.flip(-1))
     assert (misled < sinr * 1.0001).all() and misled.mean() < 0.995 * sinr.mean()
@@ -291,7 +294,10 @@ def test_the_bare_rzf_of_the_benchmark_is_rzf_multicell():
     h = links(serving=serving)[:1]
     block = DeepFPPrecodedChannel(*layout(serving=serving), method="rzf-multicell")
     bare = sionna_slot.multicell_rzf(h[..., USED], 3.0, NO).expand(-1, -1, -1, -1, -1, SYMBOLS, -1)
-    own, others = LMMSESINR(*layout(serving=serving)).get_per_rx_channels(bare.cdouble())
+    own, others = LMMSESINR(*layout(serving=serving)).get_per_rx_channels(
+        bare.cdouble().to(config.device)
+    )
+    own, others = own.cpu(), others.cpu()
     noise = others @ others.mH + NO * torch.eye(2)
     found = (torch.logdet(noise + own @ own.mH) - torch.logdet(noise)).real / np.log(2)
     block(h, 0.5, no=NO)
@@ -312,6 +318,6 @@ def test_links_reaches_the_solver_and_the_rates_are_still_the_receivers(power):
     assert few.solution.wsr.mean() < 0.95 * whole.solution.wsr.mean()
     link_level = DeepFPPrecoder(*layout(), links=1)
     g = link_level.channel.precode(h, power, no=torch.tensor(NO))  # as a call rounds it
-    torch.testing.assert_close(g, few.precoding_matrix)
+    torch.testing.assert_close(g, few.precoding_matrix, **{} if ON_CPU else GPU_ROUNDING)
     with pytest.raises(dfp.InputError, match="links is 0"):
         DeepFPPrecodedChannel(*layout(), links=0)

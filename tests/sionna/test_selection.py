@@ -18,9 +18,13 @@ def phy():
     return PHYAbstraction()
 
 
+def tensor(values):
+    return torch.tensor(values, dtype=torch.float32, device=config.device)
+
+
 def from_db(*users):
     """Each user's `[subcarrier, stream]`, in Sionna's axes."""
-    return 10 ** (torch.tensor(users, dtype=torch.float32).transpose(0, 1)[None, None] / 10)
+    return 10 ** (tensor(users).transpose(0, 1)[None, None] / 10)
 
 
 def test_it_keeps_what_is_worth_sending(phy):
@@ -29,7 +33,7 @@ def test_it_keeps_what_is_worth_sending(phy):
     is_used, sinr_eff = StreamSelector(phy)(sinr)
     by_user = is_used[0, 0].transpose(0, 1).flatten(1).tolist()
     assert by_user == [[1, 1, 1, 1], [1, 0, 1, 0], [1, 0, 1, 0], [0, 0, 0, 0]]
-    np.testing.assert_allclose(sinr_eff[0], [100, 10**2.4, 0.01, 0], rtol=1e-3)
+    np.testing.assert_allclose(sinr_eff[0].cpu(), [100, 10**2.4, 0.01, 0], rtol=1e-3)
 
 
 def test_a_margin_can_cost_a_user_its_weaker_stream(phy):
@@ -51,7 +55,7 @@ def test_sionna_decodes_more_of_uneven_streams_with_it(phy):
     is_used, sinr_eff = StreamSelector(phy, elements_per_entry=144)(sinr)
     bits, theirs = decoded(sinr * is_used)
     assert bits > 1.05 * decoded(sinr)[0]
-    assert (sinr_eff / theirs).median() == pytest.approx(1, abs=0.01)
+    assert (sinr_eff / theirs).median().item() == pytest.approx(1, abs=0.01)
 
 
 def test_an_unknown_table_is_named(phy):
@@ -70,8 +74,8 @@ def test_under_the_rank_rule_a_user_keeps_one_number_of_streams(phy):
 
 def test_the_rank_rule_holds_over_symbols_and_batches_and_gives_sionnas_sinr(phy):
     rng = np.random.default_rng(1)
-    sinr = torch.tensor(10 ** rng.uniform(0, 2.5, (2, 3, 4, 20, 3)), dtype=torch.float32)
-    sinr *= torch.tensor((rng.random((2, 1, 4, 20, 3)) < 0.9) * rng.random((20, 3)) ** 3)
+    sinr = tensor(10 ** rng.uniform(0, 2.5, (2, 3, 4, 20, 3)))
+    sinr *= tensor((rng.random((2, 1, 4, 20, 3)) < 0.9) * rng.random((20, 3)) ** 3)
     select = StreamSelector(phy, wideband_rank=True, elements_per_entry=48)
     is_used, sinr_eff = select(sinr, torch.zeros(2, 20))
     ranks = is_used.sum(-1)
@@ -79,7 +83,7 @@ def test_the_rank_rule_holds_over_symbols_and_batches_and_gives_sionnas_sinr(phy
     assert ranks.unique().tolist() == [0, 1, 2, 3] and (sinr[is_used] > 0).all()
     used = (sinr * is_used).repeat(1, 48, 1, 1, 1)
     theirs = EESM()(used, InnerLoopLinkAdaptation(phy)(used, **MCS), 2)
-    assert (sinr_eff / theirs).median() == pytest.approx(1, abs=0.01)
+    assert (sinr_eff / theirs).median().item() == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize("elements", [12, 144, 40_000])
@@ -91,9 +95,9 @@ def test_a_weak_stream_goes_exactly_where_sionnas_link_adaptation_carries_more_w
     sinr = from_db(*np.stack([strong, strong - rng.uniform(1, 14, 300)], -1)[:, None].tolist())
     sinr, adapt, bits = sinr.double(), InnerLoopLinkAdaptation(phy), []
     for streams in (1, 2):
-        every = torch.arange(2, 28)[:, None].expand(-1, 300)
+        every = torch.arange(2, 28, device=config.device)[:, None].expand(-1, 300)
         effective = EESM()(sinr[..., :streams].expand(26, -1, -1, -1, -1), every, 2)
-        counts = torch.full(every.shape, streams * elements)
+        counts = torch.full_like(every, streams * elements)
         tbler = phy(every, sinr_eff=effective, num_allocated_re=counts, **MCS)[3]
         order, code_rate = decode_mcs_index(every, 2, False)
         bits.append((streams * order * code_rate * (tbler <= 0.1)).amax(0))
@@ -111,9 +115,7 @@ def test_a_weak_stream_goes_exactly_where_sionnas_link_adaptation_carries_more_w
 def test_a_codeword_has_at_most_four_layers_and_the_same_subcarriers_in_all_symbols(phy):
     rng = np.random.default_rng(3)
     db = rng.uniform(10, 12, (1, 3, 8, 20, 12)) + rng.uniform(-5, 5, (1, 3, 8, 20, 1))
-    sinr = torch.tensor(
-        10 ** ((db - 25 * (rng.random((8, 20, 1)) < 0.4)) / 10), dtype=torch.float32
-    )
+    sinr = tensor(10 ** ((db - 25 * (rng.random((8, 20, 1)) < 0.4)) / 10))
     sinr[:, 2, 7] = 0  # a pilot
     is_used, _ = StreamSelector(phy, wideband_rank=True, elements_per_entry=48)(sinr)
     layers = is_used.sum(-1)

@@ -112,7 +112,7 @@ def test_every_method_runs_in_the_block(method):
     block = DeepFPPrecodedChannel(grid, streams, method=method, wideband_rank=True, **goal)
     h = torch.tensor(normal(0, 1, 2, 2, 1, 8, 1, 2), dtype=torch.complex64)
     h_eff = block(h, np.array([[[1.0, 1, 1, 0]]]), no=0.1)
-    sinr = LMMSESINR(grid, streams)(h_eff, 0.1)
+    sinr = LMMSESINR(grid, streams)(h_eff, 0.1).cpu()
     np.testing.assert_allclose(torch.log2(1 + sinr).sum(), block.solution.rates.sum(), rtol=1e-3)
     assert not sinr[..., 1, 1].any() and block.solution.wsr.min() > 4
 
@@ -137,6 +137,6 @@ def test_the_model_of_a_codeword_is_within_a_few_percent_of_sionnas():
         InnerLoopLinkAdaptation(phy)(many := sinr.repeat(1, 144, 1, 1, 1), **MCS), many, **MCS
     )
     ours = codewords.bits(codewords.loss(sinr.numpy()).mean((0, 1, 2, 4)))
-    is_decoded = theirs[0][0].numpy() > 0
-    ratios = (theirs[0][0].numpy() / (8 * 144) / ours)[is_decoded]
+    is_decoded = theirs[0][0].cpu().numpy() > 0
+    ratios = (theirs[0][0].cpu().numpy() / (8 * 144) / ours)[is_decoded]
     assert 0.85 < ratios.mean() < 1 and ratios.std() < 0.05

@@ -6,6 +6,7 @@ from typing import Any
 
 import deepfp_jax as dfp
 from benchmarks import (
+    batches,
     command,
     design,
     files,
@@ -25,6 +26,7 @@ SECTIONS = {
     "one-cell": one_cell.against_numpy,
     "latency": speed.latency,
     "throughput": speed.throughput,
+    "batches": batches.by_length,
     "numpy": speed.against_numpy,
     "time-to-rate": speed.time_to_rate,
     "system": speed.system,

@@ -12,7 +12,7 @@ from deepfp_jax.system import terminal
 @dataclasses.dataclass(frozen=True)
 class Command:
     names: Positional[tuple[str, ...]] = ()
-    """table-2 to table-8, features, table-8-literal, learning-rate, batch-size, strategies,
+    """table-2 to table-8, features, direction, learning-rate, batch-size, strategies,
     layers, surrogate, lambda, fastfp-dnn, users (all of them)."""
     quick: bool = False
     """A smoke run of a few minutes."""

@@ -41,11 +41,11 @@ TABLE_VII = {  # by site distance in km and shadowing in dB
     (1.2, 8): (76.446, 98.8),
     (1.2, 12): (105.948, 103.5),
 }
-_TABLE_VIII_RATES = {  # FastFP and DeepFP by transmit power in dB
+TABLE_VIII_RATES = {  # FastFP and DeepFP by transmit power in dB
     0: (56.7086, 68.4735),
     10: (62.5130, 70.0218),
     20: (66.9725, 70.4233),
     30: (71.3865, 71.4206),
     40: (76.2021, 73.0454),
 }
-TABLE_VIII = {db: (deep, 100 * deep / fast) for db, (fast, deep) in _TABLE_VIII_RATES.items()}
+TABLE_VIII = {db: (deep, 100 * deep / fast) for db, (fast, deep) in TABLE_VIII_RATES.items()}

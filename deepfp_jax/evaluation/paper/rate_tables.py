@@ -5,11 +5,16 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from deepfp_jax.algorithms.models import Model
 from deepfp_jax.evaluation import plots, tables
 from deepfp_jax.evaluation.compare import YARDSTICKS, Entry, Measured
 from deepfp_jax.evaluation.paper import published
 from deepfp_jax.evaluation.paper.lab import Claim, Lab, Section
+from deepfp_jax.system.plotting import figure
+
+_FITTED_NOISE = -110.0  # of Table VIII, in the unit of its powers
 
 
 def table_2(lab: Lab) -> Section:
@@ -90,24 +95,53 @@ def table_7(lab: Lab) -> Section:
 
 
 def table_8(lab: Lab) -> Section:
-    return _sweep(
+    section, _ = _sweep(
         lab,
         "VIII: Rayleigh fading",
-        "The paper does not give this set-up. Its rates hardly depend on power, as happens where "
-        "FastFP stalls at very high SNR. Our reading: one cell of unit-variance Rayleigh fading "
-        "with no path loss, in double precision, and the shipped one-cell model. The noise, "
-        "-110 dB in the unit of the power column, is **fitted by us** to the paper's FastFP rates "
-        "(56.7 at 0 dB to 76.2 at 40 dB), so their agreement is no test.",
+        "**This table cannot be reproduced from what is published.** The paper does not give its "
+        "set-up, and the authors' repository has no such experiment. Our reading is one cell of "
+        "unit-variance Rayleigh fading with no path loss, in double precision, and the shipped "
+        f"one-cell model. The noise, {_FITTED_NOISE:.0f} dB, is **fitted by us** to the paper's "
+        "FastFP rate at 0 dB.",
         published.TABLE_VIII,
-        rayleigh_setting,
+        _rayleigh_setting,
         shown=("power_dbm",),
         precision="double",
-    )[0]
+    )
+    _add_slopes(lab, section)
+    return section
 
 
-def rayleigh_setting(power_dbm: float) -> dict[str, Any]:
+def _add_slopes(lab: Lab, section: Section) -> None:
+    """Another noise only shifts FastFP's curve over the SNR, so one curve tries every noise."""
+    powers = np.array(list(published.TABLE_VIII))
+    theirs = np.array([fastfp for fastfp, _ in published.TABLE_VIII_RATES.values()])
+    fitted = powers - _FITTED_NOISE
+    snrs = fitted if lab.budget.rows else np.arange(-10.0, fitted[-1] + 1, 10)
+    entry, samples = Entry("fastfp", 100, precision="double"), lab.budget.samples
+    settings = (_rayleigh_setting(int(snr + _FITTED_NOISE)) for snr in snrs)
+    rates = np.array([lab.measure([entry], samples, **x)[0].wsr for x in settings])
+    slopes, slope = (10 * np.polyfit(powers, x, 1)[0] for x in (rates[-len(powers) :], theirs))
+    ours = tables.with_error(slopes.mean(), tables.standard_error(slopes))
+    windows = np.lib.stride_tricks.sliding_window_view(rates.mean(1), len(powers))
+    section.method += (
+        f"\n\nNo other noise fits either. The paper's FastFP gains {slope:.1f} bits per 10 dB, "
+        f"and ours {ours}. A single stream gains log2(10) = 3.32, and FastFP has stalled at "
+        "such SNRs. Another noise only shifts the curve below. Every shift by whole tens of dB "
+        f"misses one of the paper's rates by {abs(windows - theirs).max(1).min():.1f} bits or more."
+    )
+    text = f"Table VIII: FastFP gains {slope:.1f} bits per 10 dB (to within 10%)"
+    section.claims.append(Claim(text, abs(slopes.mean() / slope - 1) < 0.1, f"{ours} bits"))
+    section.plots.append(name := "table-8.png")
+    with figure(lab.out / name, "Power over noise (dB)", plots.RATE) as axes:
+        axes.plot(snrs, rates.mean(1), "o-", c=plots.colour("fastfp"), label="FastFP-100")
+        axes.plot(fitted, theirs, "kx--", label="The paper's, at our fitted noise")
+
+
+def _rayleigh_setting(power_dbm: float) -> dict[str, Any]:
     flat = {"path_loss_db": 0.0, "path_loss_slope_db": 0.0, "shadowing_db": 0.0}
-    return {"power_dbm": power_dbm, "cells": 1, "fading": "rayleigh", "noise_dbm": -110.0} | flat
+    cell = {"cells": 1, "fading": "rayleigh", "noise_dbm": _FITTED_NOISE}
+    return {"power_dbm": power_dbm} | cell | flat
 
 
 def _four_stream_model(lab: Lab) -> Model:

@@ -7,7 +7,13 @@ from pathlib import Path
 
 from deepfp_jax.errors import require_choice
 from deepfp_jax.evaluation import tables
-from deepfp_jax.evaluation.paper import literal, rate_tables, step_studies, training_studies
+from deepfp_jax.evaluation.paper import (
+    literal,
+    rate_tables,
+    step_studies,
+    training_studies,
+    unsummed,
+)
 from deepfp_jax.evaluation.paper.lab import CACHE_VERSION, Budget, Lab, Section
 from deepfp_jax.system import machine, storage, terminal
 
@@ -20,7 +26,7 @@ EXPERIMENTS: dict[str, Callable[[Lab], Section]] = {
     "table-7": rate_tables.table_7,
     "table-8": rate_tables.table_8,
     "features": literal.features,
-    "table-8-literal": literal.table_8,
+    "direction": unsummed.directions,
     "learning-rate": training_studies.learning_rate,
     "batch-size": training_studies.batch_size,
     "strategies": training_studies.strategies,
@@ -30,10 +36,12 @@ EXPERIMENTS: dict[str, Callable[[Lab], Section]] = {
     "fastfp-dnn": step_studies.fastfp_dnn,
     "users": step_studies.users,
 }
+_FORMER_NAMES = {"table-8-literal": "table-8"}
 REPORT = "report.md"
 
 
 def reproduce(names: Sequence[str], budget: Budget, out: Path, cache: Path) -> Path:
+    names = [_FORMER_NAMES.get(name.lower(), name) for name in names]
     names = [require_choice("experiment", name, EXPERIMENTS) for name in names]
     storage.prepare_folder(out)
     storage.prepare_folder(cache)
@@ -74,7 +82,8 @@ def _render(lab: Lab) -> str:
         "Rates are in bit/s/Hz, ± one standard error. Within a row all methods see the same test "
         "channels, so shares have paired errors. FastFP and DeepFP start from the paper's random "
         "point, WMMSE from the matched one, and deepfp-plus from RZF. `name:n` means n iterations. "
-        "Times are per problem, in a batch on all cores, without compilation.",
+        "Every learned method runs a fixed number of layers. Times are per problem, in a batch on "
+        "all cores, without compilation.",
     ]
     if budget.rows is not None:
         parts.append("**This is a smoke run. Its figures and verdicts mean nothing.**")

@@ -163,7 +163,7 @@ def _main_table(lab: Lab, title: str, cells: int, paper: dict) -> tuple[Section,
             "% FastFP": tables.cell(row, "percent_of_fastfp"),
             "Paper %": row.get("paper_percent_of_fastfp", ""),
             "% WMMSE": tables.cell(row, "percent_of_wmmse"),
-            "ms": f"{row['ms_per_problem']:.2f}",
+            "Time %": f"{_time_share(row, rows['fastfp']):.1f}",
             "FastFP iterations": tables.match_cell(row),
         }
         for item, row in zip(measured, rows.values(), strict=True)
@@ -172,7 +172,7 @@ def _main_table(lab: Lab, title: str, cells: int, paper: dict) -> tuple[Section,
         f"Table {title}", f"{samples} test problems, shipped models.", list(rows.values()), table
     )
     section.plots = _distributions(lab, measured, f"{cells}-cells", f"Table {title}")
-    time = 100 * rows["deepfp"]["ms_per_problem"] / rows["fastfp"]["ms_per_problem"]
+    time = _time_share(rows["deepfp"], rows["fastfp"])
     limit, where = published.TIME_PERCENT[cells], f"Table {title.partition(':')[0]}"
     section.claims = [
         reaches_paper(where, [rows["deepfp"]]),
@@ -214,11 +214,15 @@ def _sweep(
                 "WMMSE-100": tables.cell(wmmse, "sum_rate", 1),
                 "deepfp-plus": tables.cell(plus, "sum_rate", 1),
             }
-            | ({"DeepFP ms": f"{deepfp['ms_per_problem']:.1f}"} if timed else {})
+            | ({"DeepFP's time %": f"{_time_share(deepfp, fastfp):.1f}"} if timed else {})
         )
     ours = [row for row in section.data if row["method"] == "deepfp"]
     section.claims.append(reaches_paper(f"Table {title.partition(':')[0]}", ours))
     return section, by_row
+
+
+def _time_share(row: dict[str, Any], fastfp: dict[str, Any]) -> float:
+    return 100 * row["ms_per_problem"] / fastfp["ms_per_problem"]
 
 
 def _distributions(lab: Lab, measured: list[Measured], name: str, title: str) -> list[str]:

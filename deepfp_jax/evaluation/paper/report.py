@@ -82,8 +82,9 @@ def _render(lab: Lab) -> str:
         "Rates are in bit/s/Hz, ± one standard error. Within a row all methods see the same test "
         "channels, so shares have paired errors. FastFP and DeepFP start from the paper's random "
         "point, WMMSE from the matched one, and deepfp-plus from RZF. `name:n` means n iterations. "
-        "Every learned method runs a fixed number of layers. Times are per problem, in a batch on "
-        "all cores, without compilation.",
+        'Every learned method runs a fixed number of layers. "FastFP iterations" is how many '
+        "FastFP needs for the same mean rate. Times are in percent of FastFP-100's, in a batch on "
+        "all cores and without compilation.",
     ]
     if budget.rows is not None:
         parts.append("**This is a smoke run. Its figures and verdicts mean nothing.**")

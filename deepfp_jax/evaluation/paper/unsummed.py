@@ -39,8 +39,7 @@ def directions(lab: Lab) -> Section:
         "The layers of the authors' program step along Lambda - L V with an L for each user, "
         "which is not summed over the cell's users as in (12). On one cell, each user then "
         "ignores the harm that it does to the others. The table gives plain FastFP steps along "
-        f"both directions, in percent of FastFP-100, on the {len(indices)} problems of Table II. "
-        f"The paper's DeepFP has {published.TABLE_II['deepfp'][1]}%. The library uses (12).",
+        f"both directions, in percent of FastFP-100, on the {len(indices)} problems of Table II.",
         [],
     )
     for name, method in (("Equation (12)", fastfp.METHOD), ("Not summed", Method(_step))):
@@ -54,4 +53,9 @@ def directions(lab: Lab) -> Section:
             section.data.append({"direction": name, "iterations": count} | row)
         worst = 100 * (np.asarray(found.wsr) / yardstick.wsr).min()
         section.table.append(line | {"Worst draw at the end": f"{worst:.1f}"})
+    section.method += (
+        f" The unsummed steps level off at {share:.1f}%, and the paper's DeepFP has "
+        f"{published.TABLE_II['deepfp'][1]}%. Its figure may thus be a limit of that direction. "
+        "Steps along (12) are not held there, and the library uses (12)."
+    )
     return section

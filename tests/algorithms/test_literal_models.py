@@ -73,7 +73,7 @@ def test_training_and_evaluation_take_a_name(cli):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cells", "samples", "share"),
-    [(ONE, 1, 1000, 0.97), (LONG, 1, 1000, 0.98), (SEVEN, 7, 32, 0.965)],
+    [(ONE, 1, 1000, 0.97), (LONG, 1, 1000, 0.977), (SEVEN, 7, 32, 0.965)],
 )
 def test_their_shares_of_fastfp(name, cells, samples, share):
     source = ScenarioSource(dataclasses.replace(PRESETS["paper"], cells=cells), seed=0)

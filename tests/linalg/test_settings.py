@@ -1,6 +1,9 @@
 """A user's JAX settings change no answer."""
 
 import contextlib
+import os
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -93,3 +96,18 @@ def test_models_load_train_and_are_evaluated(cli, tmp_path):
         cli("train", *TINY_RUN, "--steps", 10, "--validation-size", 2, "--out", tmp_path)
         flags = ("--samples", 2, "--methods", "wmmse:2", "--objective", "max-min")
         assert "Least" in cli("evaluate", *TINY_RUN[:8], *flags).out
+
+
+def test_constants_that_jax_would_pass_as_arguments_stay_in_the_program():
+    """JAX does that by default from 0.12 on, and before that under this variable."""
+    code = """
+import numpy as np, deepfp_jax as dfp
+problem = dfp.Problem(np.ones((2, 2, 2, 2, 40)), 1.0, 1.0)
+print(dfp.solve(problem, "wmmse", init="random", iterations=2).wsr)
+"""
+    hoisting = {"JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS": "1", "JAX_EMBEDDED_CONSTANTS_MAX_BYTES": "32"}
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | hoisting, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout) == pytest.approx(1.5569, rel=1e-3)

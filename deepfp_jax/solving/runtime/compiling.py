@@ -111,7 +111,8 @@ def load(
 
     if (name := by_files()) and (found := _read(name, devices)):
         return found
-    lowered = jitted.lower(*arguments)
+    with _embedding_constants():
+        lowered = jitted.lower(*arguments)
     jitted.clear_cache()  # type: ignore[attr-defined]
     text = lowered.as_text()
     if "python_cpu_callback" in text:  # It points to a function in this process.
@@ -129,6 +130,15 @@ def load(
         mark = _CALLS_LAPACK if b"lapack_" in content else _CALLS_NO_LAPACK
         program_store.write(name, mark + content)
     return Loaded(executable, name)
+
+
+def _embedding_constants() -> contextlib.AbstractContextManager:
+    """From 0.12 on, JAX would make large constants arguments, which a stored program lacks."""
+    try:
+        from jax._src.config import embedded_constants_max_bytes
+    except ImportError:  # It is not public, and may change.
+        return contextlib.nullcontext()
+    return embedded_constants_max_bytes(2**31 - 1)
 
 
 def _read(name: str, devices: list) -> Loaded | None:

@@ -35,7 +35,7 @@ def assert_the_span_changes_nothing(monkeypatch, problem, method="deepfp-plus", 
 
 
 def test_a_sweep_over_antennas_compiles_one_program():
-    dfp.solve(dfp.Problem(channels(), 1.0, 1.0), "mrt")  # The kernels' trial compiles too.
+    dfp.solve(dfp.Problem(channels(batch=(3,), cells=1, users=4, rx=1, tx=9), 10.0, 1.0))
     with compilations() as compiled:
         for tx in (8, 16, 33, 128):
             H = channels(tx, batch=(3,), cells=1, users=4, rx=1, tx=tx)
@@ -45,7 +45,7 @@ def test_a_sweep_over_antennas_compiles_one_program():
             signal = np.diagonal(heard, 0, 1, 2)
             wanted = np.log2(1 + signal / (1 + heard.sum(-1) - signal))
             np.testing.assert_allclose(found.rates[:, 0], wanted, atol=1e-4)
-    assert len(compiled) <= 1  # Another test may have left it on disk.
+    assert not compiled
 
 
 @pytest.mark.parametrize("method", slow_except(padding.IN_SPAN, "deepfp-plus", "rzf-multicell"))

@@ -31,7 +31,7 @@ def features(lab: Lab) -> Section:
         "11 supervised batches of 200, then the plain gradient, and 12 million problems in all. "
         "Its learning rate decays from theirs, which is constant. The 7-cell model starts from "
         "weights for one cell. The curves are stored, since training takes hours. Each has one "
-        f"seed, and dips where a run begins anew. {samples} test problems.",
+        f"seed, and the 7-cell one dips in its supervised stage. {samples} test problems.",
         [],
     )
     for cells, runs in lab.some(_MODELS.items()):

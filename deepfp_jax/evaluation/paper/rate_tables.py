@@ -117,18 +117,21 @@ def _add_slopes(lab: Lab, section: Section) -> None:
     powers = np.array(list(published.TABLE_VIII))
     theirs = np.array([fastfp for fastfp, _ in published.TABLE_VIII_RATES.values()])
     fitted = powers - _FITTED_NOISE
-    snrs = fitted if lab.budget.rows else np.arange(-10.0, fitted[-1] + 1, 10)
+    snrs = fitted if lab.budget.rows else np.arange(-10.0, fitted[-1] + 41, 10)
     entry, samples = Entry("fastfp", 100, precision="double"), lab.budget.samples
     settings = (_rayleigh_setting(int(snr + _FITTED_NOISE)) for snr in snrs)
     rates = np.array([lab.measure([entry], samples, **x)[0].wsr for x in settings])
-    slopes, slope = (10 * np.polyfit(powers, x, 1)[0] for x in (rates[-len(powers) :], theirs))
+    slopes, slope = (
+        10 * np.polyfit(powers, x, 1)[0] for x in (rates[np.isin(snrs, fitted)], theirs)
+    )
     ours = tables.with_error(slopes.mean(), tables.standard_error(slopes))
-    windows = np.lib.stride_tricks.sliding_window_view(rates.mean(1), len(powers))
+    shifts = np.arange(snrs[0], snrs[-1] - powers[-1] + 1)[:, None]
+    miss = abs(np.interp(shifts + powers, snrs, rates.mean(1)) - theirs).max(1).min()
     section.method += (
         f"\n\nNo other noise fits either. The paper's FastFP gains {slope:.1f} bits per 10 dB, "
         f"and ours {ours}. A single stream gains log2(10) = 3.32, and FastFP has stalled at "
-        "such SNRs. Another noise only shifts the curve below. Every shift by whole tens of dB "
-        f"misses one of the paper's rates by {abs(windows - theirs).max(1).min():.1f} bits or more."
+        "such SNRs. Another noise only shifts the curve below. The best shift still misses "
+        f"one of the paper's rates by {miss:.1f} bits."
     )
     text = f"Table VIII: FastFP gains {slope:.1f} bits per 10 dB (to within 10%)"
     section.claims.append(Claim(text, abs(slopes.mean() / slope - 1) < 0.1, f"{ours} bits"))

@@ -31,7 +31,7 @@ def surrogate(lab: Lab) -> Section:
         for method in ("deepfp", "fastfp", "fastfp-momentum"):
             path = _along_path(lab, method)
             means = {name: path[name].mean(0) for name in ("surrogate", "rate")}
-            axes.plot(_STEPS, means["surrogate"], "o-", c=colour(method), label=f"{method}: $f_n$")
+            axes.plot(_STEPS, means["surrogate"], "o-", c=colour(method), label=f"{method}: f_n")
             axes.plot(_STEPS, means["rate"], ":", c=colour(method), label=f"{method}: rate")
             data += _rows(method, means)
     method = (

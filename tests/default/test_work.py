@@ -69,6 +69,7 @@ def test_an_answer_does_not_depend_on_the_rest_of_its_batch():
 @slow
 def test_easy_problems_do_not_compile_the_finisher():
     easy = 100 * np.linalg.qr(normal(0, 8, 7, 6)).Q.mT.reshape(8, 1, 6, 1, 1, 7)
+    dfp.solve(dfp.Problem(easy, 1.0, 1.0), "rzf")  # A first program also tries the kernels.
     with compilations() as seen:
         solved(easy, **FAIR)
     assert len(seen) == 1

@@ -33,6 +33,7 @@ _OWN_LOOPS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _OWN_LOOPS_UP_TO = 2**8
 # Whoever drops links solves slot after slot, and gains about 6% for a longer first call.
 _THOROUGH = {"xla_cpu_use_fusion_emitters": True}
+_unknown: set[str] = set()  # options that this XLA has refused
 _CALLS_LAPACK, _CALLS_NO_LAPACK = b"L", b"-"
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
@@ -164,13 +165,14 @@ def _compile(lowered: Lowered, tuning: dict[str, Any]) -> jax.stages.Compiled:
     flags = os.environ.get("XLA_FLAGS", "")
     parts = {"xla_cpu_parallel_codegen_split_count": machine.core_count()}  # Each has a fixed cost.
     options: dict[str, Any] = _QUICK | _LEAN | parts | tuning
-    options = {name: x for name, x in options.items() if name not in flags}
+    options = {name: x for name, x in options.items() if name not in flags and name not in _unknown}
     while True:
         try:
             return lowered.compile(options)
         except (RuntimeError, ValueError) as error:
             if not (unknown := [name for name in options if name in str(error)]):
                 raise
+            _unknown.add(unknown[0])
             del options[unknown[0]]
 
 

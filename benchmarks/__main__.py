@@ -66,7 +66,7 @@ def main(
     sections: tuple[str, ...] = (), /, out: Path = Path("results/benchmarks"), rounds: int = 7
 ) -> None:
     """Runs the named sections, or all, and writes speed.json and plots. Keep the machine idle."""
-    command.require_known("section", sections, SECTIONS)
+    names = command.chosen("section", sections, SECTIONS)
     storage.prepare_folder(out)
     dfp.use_all_cores()
     report: dict[str, Any] = {
@@ -74,7 +74,7 @@ def main(
         "machine": machine.describe(),
         "linear_algebra": library.describe(),
     }
-    for name in sections or SECTIONS:
+    for name in names:
         report[name] = SECTIONS[name](rounds)
         terminal.show(f"{name}: {json.dumps(report[name])}")
         storage.write_text(out / "speed.json", json.dumps(report, indent=2) + "\n")

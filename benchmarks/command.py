@@ -3,15 +3,19 @@
 import dataclasses
 import inspect
 import sys
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 from deepfp_jax.cli import flags
+from deepfp_jax.errors import InputError, require_choice
 
 
-def require_known(kind: str, names: Collection[str], known: Collection[str]) -> None:
-    if unknown := set(names) - set(known):
-        raise SystemExit(f"error: unknown {kind} {unknown.pop()}; choose from {', '.join(known)}")
+def chosen(kind: str, names: Sequence[str], known: Collection[str]) -> list[str]:
+    """The named ones, or all. A wrong name stops the command before any work."""
+    try:
+        return [require_choice(kind, name, known) for name in names or known]
+    except InputError as error:
+        raise SystemExit(f"error: {error}") from None
 
 
 def run(main: Callable[..., None]) -> None:

@@ -193,9 +193,8 @@ CASES: dict[str, Callable[..., Iterator[Row]]] = {
 
 def main(cases: tuple[str, ...] = (), /, draws: int = 32, split: Split = "test") -> None:
     """Runs the named cases, or all. `draws` are for each SNR. Keep the machine idle."""
-    command.require_known("case", cases, CASES)
     dfp.use_all_cores()
-    for name in cases or CASES:
+    for name in command.chosen("case", cases, CASES):
         try:
             for row in CASES[name](draws, split):
                 rounded = {

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import deepfp_jax as dfp
-from deepfp_jax.errors import require_choice
+from benchmarks import command
 from deepfp_jax.evaluation import tables
 from deepfp_jax.sources import scoring
 from deepfp_jax.sources.base import Case
@@ -66,7 +66,7 @@ def print_tables(
 ) -> None:
     """Prints the named tables, or all. Each row is also reported as soon as it is known."""
     dfp.use_all_cores()
-    for name in [require_choice("table", name, makers) for name in names or makers]:
+    for name in command.chosen("table", names, makers):
         rows = []
         for row in makers[name](draws):
             rows.append(row)

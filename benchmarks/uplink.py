@@ -170,9 +170,8 @@ SECTIONS = {"growth": growth, "targets": targets, "sum-rate": sum_rate, "capacit
 
 def main(sections: tuple[str, ...] = (), /, draws: int = 16) -> None:
     """Runs the named sections, or all. Keep the machine idle."""
-    command.require_known("section", sections, SECTIONS)
     dfp.use_all_cores()
-    for name in sections or SECTIONS:
+    for name in command.chosen("section", sections, SECTIONS):
         for row in SECTIONS[name](draws):
             shown = {
                 k: x if isinstance(x, str) else np.float64(x).round(4).tolist()

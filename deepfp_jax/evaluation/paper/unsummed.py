@@ -42,20 +42,22 @@ def directions(lab: Lab) -> Section:
         f"both directions, in percent of FastFP-100, on the {len(indices)} problems of Table II.",
         [],
     )
+    last_share = {}
     for name, method in (("Equation (12)", fastfp.METHOD), ("Not summed", Method(_step))):
         found = solve(problem, method, init=start, iterations=_ITERATIONS[-1], trace=True)
         line = {"Direction": name}
         for count in _ITERATIONS:
             rates = np.asarray(found.trace, float)[:, count]
             share, error = tables.share(rates, yardstick.wsr)
+            last_share[name] = share
             line[f"{count} iterations"] = tables.with_error(share, error)
             row = {"percent_of_fastfp": share, "percent_of_fastfp_se": error}
             section.data.append({"direction": name, "iterations": count} | row)
         worst = 100 * (np.asarray(found.wsr) / yardstick.wsr).min()
         section.table.append(line | {"Worst draw at the end": f"{worst:.1f}"})
     section.method += (
-        f" The unsummed steps level off at {share:.1f}%, and the paper's DeepFP has "
-        f"{published.TABLE_II['deepfp'][1]}%. Its figure may thus be a limit of that direction. "
-        "Steps along (12) are not held there, and the library uses (12)."
+        f" The unsummed steps level off at {last_share['Not summed']:.1f}%, and the paper's DeepFP "
+        f"has {published.TABLE_II['deepfp'][1]}%. Its figure may thus be a limit of that "
+        "direction. Steps along (12) are not held there, and the library uses (12)."
     )
     return section

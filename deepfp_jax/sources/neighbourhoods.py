@@ -56,6 +56,7 @@ def cut(whole: Problem, centres: np.ndarray, size: int) -> list[Problem]:
         np.broadcast_to(x, (1, cells, users))[0] for x in (whole.noise, whole.weights)
     )
     sends = has_channel(channels, None, np).any(-1)
+    # As `mean_gains`, but without its copies of the whole network, which slow each step.
     heard = np.vecdot(channels, channels).real.sum(-1, dtype=float) / (rx * tx) * power * sends
     coupling = (heard / noise[..., None]).sum(1)
     coupling = np.where(np.eye(cells), np.inf, coupling + coupling.T)

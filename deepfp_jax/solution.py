@@ -28,8 +28,8 @@ class Status(enum.IntEnum):
             Status.OK: "nothing to do",
             Status.ITERATION_LIMIT: (
                 "the iterations ran out while gain remained; raise iterations or tol. At high SNR "
-                "steps are short, so start nearer: pass the beamformers of deepfp-plus, wmmse-sc "
-                "or rzf as init, or use that method"
+                "wmmse and fastfp take short steps, so start those nearer: pass the beamformers "
+                "of deepfp-plus, wmmse-sc or rzf as init, or use that method"
             ),
             Status.NEEDS_DOUBLE: (
                 "the SNR is outside what single precision holds; pass precision='double' "

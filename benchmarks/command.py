@@ -11,11 +11,8 @@ from deepfp_jax.errors import InputError, require_choice
 
 
 def chosen(kind: str, names: Sequence[str], known: Collection[str]) -> list[str]:
-    """The named ones, or all. A wrong name stops the command before any work."""
-    try:
-        return [require_choice(kind, name, known) for name in names or known]
-    except InputError as error:
-        raise SystemExit(f"error: {error}") from None
+    """The named ones, or all."""
+    return [require_choice(kind, name, known) for name in names or known]
 
 
 def run(main: Callable[..., None]) -> None:
@@ -29,4 +26,7 @@ def run(main: Callable[..., None]) -> None:
     module = getattr(sys.modules[main.__module__].__spec__, "name", "").removesuffix(".__main__")
     options = dataclasses.make_dataclass("Options", fields)
     given = flags.parse(options, sys.argv[1:], f"python -m {module}", inspect.getdoc(main) or "")
-    main(*vars(given).values())
+    try:
+        main(*vars(given).values())
+    except InputError as error:
+        raise SystemExit(f"error: {error}") from None
